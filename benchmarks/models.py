@@ -92,15 +92,17 @@ class _Attention(nn.Module):
         return x + self.mlp(x)
 
 
-class CharacterTransformer(nn.Module):
-    def __init__(self, letters: int = 128, length: int = 64, width: int = 64) -> None:
+class LanguageModel(nn.Module):
+    """A transformer of two blocks."""
+
+    def __init__(self, vocabulary: int = 128, length: int = 64, width: int = 64) -> None:
         super().__init__()
-        self.letters, self.places = nn.Embedding(letters, width), nn.Embedding(length, width)
+        self.tokens, self.places = nn.Embedding(vocabulary, width), nn.Embedding(length, width)
         self.blocks = nn.Sequential(*(_Attention(width, causal=True) for _ in range(2)))
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, letters))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.blocks(self.letters(x) + self.places.weight))
+        return self.head(self.blocks(self.tokens(x) + self.places.weight))
 
 
 class CharacterLSTM(nn.Module):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,8 +17,8 @@ from tqdm.auto import tqdm
 from .. import cli
 from . import report
 from .catalogue import TASKS
-from .contest import Contest, Setting, speed_up
-from .rivals import OURS
+from .contest import Contest, speed_up
+from .rivals import OURS, Setting
 
 _PAIRS = {"SGD or AdamW": ("SGD", "AdamW"), "Muon or SOAP": ("Muon", "SOAP")}
 _FACTORS = (0.1, 0.3, 1, 3, 10)
@@ -123,6 +124,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     cli.add_data_arguments(parser)
     on_cpu = [name for name, task in TASKS.items() if task.role != "long"]
     cli.add_choices(parser, "tasks", TASKS, default=on_cpu)
+    parser.add_argument("--results", type=Path, help="folder of finished runs, if not OUT/results")
     parser.add_argument("--trials", type=cli.count, default=3, help="the fewest rates for a rival")
     parser.add_argument("--steps", type=cli.count, help="in place of each task's own")
     parser.add_argument(

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from .. import cli, models, tasks
-from .problems import Pictures, Poisson, Problem, Text, standard_library
+from .problems import Pictures, Poisson, Problem, Text, byte_pairs, standard_library
+
+_VOCABULARY = 2048
 
 
 @dataclass(frozen=True)
 class Task:
-    """`rates` start the searches of SGD, of AdamW, and of Muon and SOAP.
+    """`rates` start the searches of SGD, of AdamW, and of Muon and SOAP; `embedding_lr` starts
+    that of Muon's embeddings.
 
     No default of NatashaK was chosen on a task whose `role` is "held out" or "fine-tuning". It runs
     at its default rate, or with `gentle` at the rate that the docs give for pretrained weights.
@@ -28,6 +32,7 @@ class Task:
     rates: tuple[float, float, float]
     role: Literal["tuned on", "held out", "fine-tuning", "long"] = "tuned on"
     gentle: bool = False
+    embedding_lr: float | None = None
 
 
 def _pictures(name: str, model: Any, **options: Any) -> Callable[[Any], Problem]:
@@ -43,6 +48,15 @@ def _characters(model: Callable[[], nn.Module]) -> Callable[[Any], Problem]:
     def build(args: Any) -> Problem:
         text = standard_library(20_000 if args.quick else 4_000_000)
         tokens = torch.frombuffer(bytearray(text, "ascii"), dtype=torch.uint8).long()
+        return Text(model, tokens, (16, 64), 512, args.device)
+
+    return build
+
+
+def _subwords(width: int) -> Callable[[Any], Problem]:
+    def build(args: Any) -> Problem:
+        tokens = byte_pairs(standard_library(40_000 if args.quick else 4_000_000), _VOCABULARY)
+        model = partial(models.LanguageModel, _VOCABULARY, width=width)
         return Text(model, tokens, (16, 64), 512, args.device)
 
     return build
@@ -95,8 +109,8 @@ TASKS = {
         (0.05, 0.004, 0.004),
     ),
     "transformer": Task(
-        "Character transformer", _LOSS, 800, _characters(models.CharacterTransformer),
-        (0.3, 0.012, 0.012),
+        "Character transformer", _LOSS, 800, _characters(models.LanguageModel),
+        (0.3, 0.012, 0.012), embedding_lr=0.1,
     ),
     "autoencoder": Task(
         "Autoencoder, MNIST", _LOSS, 1000, _pictures("mnist", models.autoencoder, goal="loss"),
@@ -108,12 +122,24 @@ TASKS = {
     ),
     "lstm": Task(
         "Character LSTM", _LOSS, 600, _characters(models.CharacterLSTM), (2.0, 0.02, 0.015),
-        "held out",
+        "held out", embedding_lr=0.1,
     ),
     "vit-fashion": Task(
         "ViT, Fashion-MNIST", _ERROR, 800,
         _pictures("fashion", models.VisionTransformer, batch_size=64), (0.08, 0.006, 0.008),
         "held out",
+    ),
+    "subword-128": Task(
+        "Subword transformer, width 128", _LOSS, 400, _subwords(128), (0.3, 0.008, 0.01),
+        embedding_lr=0.25,
+    ),
+    "subword-256": Task(
+        "Subword transformer, width 256", _LOSS, 400, _subwords(256), (0.2, 0.004, 0.005),
+        embedding_lr=0.25,
+    ),
+    "subword-512": Task(
+        "Subword transformer, width 512", _LOSS, 300, _subwords(512), (0.1, 0.002, 0.003),
+        embedding_lr=0.25,
     ),
     "distilgpt2": Task(
         "distilgpt2, all weights", _LOSS, 24, _distilgpt2(lora=False), (0.003, 2e-4, 3e-4),

@@ -4,26 +4,22 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from torch_natasha._engine.bank import CYCLE
 
 from .. import cli
-from ..tuning import best_rate, tune
+from ..tuning import STEP, best_rate, tune
 from .catalogue import TASKS
+from .ledger import Ledger
 from .problems import Problem
-from .rivals import DEFAULT_RATE, METHODS
+from .rivals import DEFAULT_RATE, METHODS, Setting
 from .runs import Run, seconds_per_step, train
 
 PRETRAINED_RATE = 1e-3
-
-
-class Setting(NamedTuple):
-    method: str
-    lr: float
-    decay: float
 
 
 class Contest:
@@ -31,22 +27,24 @@ class Contest:
         self.args, self.name = args, name
         self.task = replace(TASKS[name], steps=4 if args.quick else args.steps or TASKS[name].steps)
         self._key = (name, args.quick, cli.uses_bundled_digits(args), args.device.type)
+        trial = ["quick"] * args.quick + ["bundled"] * cli.uses_bundled_digits(args)
+        file = "-".join([name, args.device.type, *trial]) + ".jsonl"
+        self._ledger = Ledger((args.results or args.out / "results") / file)
 
     @cached_property
     def problem(self) -> Problem:
         return self.task.problem(self.args)
 
     def start(self, setting: Setting, steps: int, seed: int) -> Run:
-        return Run(self.problem, METHODS[setting.method], setting.lr, setting.decay, steps, seed)
+        return Run(self.problem, setting, steps, seed)
 
     def run(self, setting: Setting, seed: int = 0, share: float = 1.0) -> dict[str, Any]:
         """`share` scales the whole schedule. The second seed has test figures along its curve."""
         steps = max(1, round(share * self.task.steps))
         points = 5 if (seed, share) == (1, 1.0) else 1
-        return cli.saved(
-            self.args.out,
-            (*self._key, *setting, steps, seed),
-            lambda: train(self.start(setting, steps, seed), steps, points),
+        key = setting._asdict() | {"options": dict(setting.options), "steps": steps, "seed": seed}
+        return self._ledger.result(
+            key, lambda: train(self.start(setting, steps, seed), steps, points)
         )
 
     def seeds(self, setting: Setting, share: float = 1.0) -> list[dict[str, Any]]:
@@ -56,19 +54,21 @@ class Contest:
     def validation(self, setting: Setting) -> float:
         return self.run(setting)["validation"]
 
-    def tuned(self, name: str) -> Setting:
-        """The best rate, which must lie inside its grid, and then the best decay at that rate."""
-        method = METHODS[name]
-        at_rate = partial(Setting, name, decay=method.decays[0])
-        scores = tune(
-            lambda lr: self.validation(at_rate(lr)),
-            self.task.rates[method.rate],
-            1 if self.args.quick else self.args.trials,
-        )
-        return min(
-            (Setting(name, best_rate(scores), decay) for decay in method.decays),
-            key=self.validation,
-        )
+    def _best(self, at: Callable[[float], Setting], first: float) -> Setting:
+        """The best learning rate, which must lie inside its grid."""
+        trials = 1 if self.args.quick else self.args.trials
+        return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, trials)))
+
+    def tuned(self, name: str, scheduled: bool = True) -> Setting:
+        """The best learning rate; then for Muon that of the embeddings; then the best decay."""
+        method, embedding_lr = METHODS[name], self.task.embedding_lr
+        start = Setting(name, self.task.rates[method.rate], method.decays[0], scheduled)
+        if apart := name == "muon" and embedding_lr:
+            start = start.given(embedding_lr=embedding_lr)
+        best = self._best(lambda lr: start._replace(lr=lr), start.lr / (1 if scheduled else STEP))
+        if apart:
+            best = self._best(lambda lr, at=best: at.given(embedding_lr=lr), embedding_lr)
+        return min((best._replace(decay=decay) for decay in method.decays), key=self.validation)
 
     def better_soap(self) -> Setting:
         """The two are one algorithm, so the slower is tried only at the other's best setting."""

@@ -44,6 +44,15 @@ def standard_library(letters: int) -> str:
     return text.encode("ascii", "ignore").decode()[:letters]
 
 
+def byte_pairs(text: str, vocabulary: int) -> Tensor:
+    """The text as subword tokens, from a byte-pair encoding that is fitted to it."""
+    from tokenizers import ByteLevelBPETokenizer
+
+    tokenizer = ByteLevelBPETokenizer()
+    tokenizer.train_from_iterator([text], vocabulary, show_progress=False)
+    return torch.tensor(tokenizer.encode(text).ids)
+
+
 class Text:
     """Next-token prediction. Every twentieth stretch is for validation, and the next for tests."""
 

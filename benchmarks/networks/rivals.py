@@ -6,7 +6,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -16,38 +16,60 @@ import torch_natasha as tn
 from torch_natasha._metric.frame import Frame
 
 
+class Setting(NamedTuple):
+    """`options` are further arguments of the method's `build`, as pairs."""
+
+    method: str
+    lr: float
+    decay: float
+    scheduled: bool = True
+    options: tuple[tuple[str, Any], ...] = ()
+
+    def given(self, **options: Any) -> Setting:
+        return self._replace(options=tuple(sorted((dict(self.options) | options).items())))
+
+
 @dataclass(frozen=True)
 class Method:
     """`rate` is an index into a task's rates. The search for a rate uses the first of `decays`."""
 
     title: str
-    build: Callable[[nn.Module, float, float], Any]
+    build: Callable[..., Any]
     rate: int = 2
     decays: tuple[float, ...] = (0.01, 0.1)
     closure: bool = False
 
 
 def _plain(kind: Any, **options: Any) -> Any:
-    def build(model: nn.Module, lr: float, decay: float) -> Any:
+    def build(model: nn.Module, lr: float, decay: float, **given: Any) -> Any:
         params = [p for p in model.parameters() if p.requires_grad]
-        return kind(params, lr=lr, weight_decay=decay, **options)
+        return kind(params, lr=lr, weight_decay=decay, **options | given)
 
     return build
+
+
+def embeddings(model: nn.Module) -> set[Tensor]:
+    return {m.weight for m in model.modules() if isinstance(m, nn.Embedding)}
 
 
 class Muon(torch.optim.AdamW):
     """The rule of `torch.optim.Muon` with "match_rms_adamw", so that one rate serves all weights.
 
     Torch's own refuses kernels, and iterates in bfloat16, which is many times slower on a CPU.
-    Embeddings, the output layer and vectors get AdamW.
+    The output layer and vectors get AdamW, and so do embeddings, at `embedding_lr` if it is given.
     """
 
-    def __init__(self, model: nn.Module, lr: float, decay: float) -> None:
-        params = [p for p in model.parameters() if p.requires_grad]
-        tables = {m.weight for m in model.modules() if isinstance(m, nn.Embedding)}
+    def __init__(
+        self, model: nn.Module, lr: float, decay: float, embedding_lr: float | None = None
+    ) -> None:
+        params, tables = [p for p in model.parameters() if p.requires_grad], embeddings(model)
         self.hidden = [p for p in params if p.ndim > 1 and p not in tables][:-1]
         self.momenta = [torch.zeros_like(p) for p in self.hidden]
-        super().__init__(params, lr, (0.9, 0.99), weight_decay=decay, fused=True)
+        groups = [
+            {"params": [p for p in params if p not in tables]},
+            {"params": [p for p in params if p in tables], "lr": embedding_lr or lr},
+        ]
+        super().__init__(groups, lr, (0.9, 0.99), weight_decay=decay, fused=True)
 
     @torch.no_grad()
     def step(self) -> None:

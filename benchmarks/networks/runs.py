@@ -13,25 +13,26 @@ from torch_natasha._engine.bank import CYCLE
 
 from ..training import clock
 from .problems import Problem
-from .rivals import Method
+from .rivals import METHODS, Setting
 
 _WARM_UP = 0.03
 _TURN = 0.03  # Seconds: enough to refill the caches.
 
 
 class Run:
-    """The same for all: a linear warm-up over 3% of the steps, then a linear fall to zero."""
+    """The schedule is the same for all: a warm-up over 3% of the steps, then a fall to zero."""
 
-    def __init__(
-        self, problem: Problem, method: Method, lr: float, decay: float, steps: int, seed: int
-    ) -> None:
+    def __init__(self, problem: Problem, setting: Setting, steps: int, seed: int) -> None:
         torch.manual_seed(seed)
         self.problem, self.model, self.batches = problem, problem.model().train(), problem.batches()
-        self.opt = method.build(self.model, lr, decay)
+        method = METHODS[setting.method]
+        self.opt = method.build(self.model, setting.lr, setting.decay, **dict(setting.options))
+        self._peaks = [group["lr"] for group in self.opt.param_groups]
         self._passes_closure = method.closure
         rise = math.ceil(_WARM_UP * steps)
-        self._rates = (
-            lr * min((k + 1) / rise, (steps - k) / max(1, steps - rise)) for k in range(steps)
+        self._factors = (
+            min((k + 1) / rise, (steps - k) / max(1, steps - rise)) if setting.scheduled else 1.0
+            for k in range(steps)
         )
 
     def _backward(self, batch: Any) -> Tensor:
@@ -42,9 +43,9 @@ class Run:
     def advance(self, steps: int) -> float:
         """Returns the mean training loss."""
         total: Any = 0.0
-        for _, lr in zip(range(steps), self._rates, strict=False):
-            for group in self.opt.param_groups:
-                group["lr"] = lr
+        for _, factor in zip(range(steps), self._factors, strict=False):
+            for group, peak in zip(self.opt.param_groups, self._peaks, strict=True):
+                group["lr"] = peak * factor
             closure = partial(self._backward, next(self.batches))
             if self._passes_closure:
                 loss = self.opt.step(closure)

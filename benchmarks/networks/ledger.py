@@ -1,0 +1,34 @@
+"""Finished runs, one line of JSON each. This is how a suite resumes, and what is committed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def _rounded(result: Any) -> Any:
+    return json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.5g}"))
+
+
+class Ledger:
+    """Several processes may append to one file."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def _lines(self) -> list[dict[str, Any]]:
+        text = self._path.read_text(encoding="utf-8") if self._path.exists() else ""
+        return [json.loads(line) for line in text.splitlines()]
+
+    def result(self, key: dict[str, Any], compute: Callable[[], Any]) -> Any:
+        """The result that is stored under `key`, computed if there is none."""
+        for line in self._lines():
+            if line["run"] == key:
+                return line["result"]
+        result = _rounded(compute())
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"run": key, "result": result}, separators=(",", ":")) + "\n")
+        return result
