@@ -23,7 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_natasha as tn
-from torch_natasha._engine.bank import CYCLE
+from torch_natasha._rule.rule import REFRESH_EVERY
 
 from . import cli
 from .networks.rivals import METHODS
@@ -32,7 +32,7 @@ from .training import clock
 # Width, blocks and vocabulary. The last is GPT-2.
 SIZES = [(128, 4, 2048), (256, 8, 16384), (512, 10, 16384), (768, 12, 50257)]
 _QUICK = (72, 1, 80)
-_WARM_UP = 4  # From here on, any CYCLE steps of NatashaK do the same work.
+_WARM_UP = 4  # From here on, any REFRESH_EVERY steps of NatashaK do the same work.
 
 
 def _weights(width: int, blocks: int, vocabulary: int) -> nn.Module:
@@ -104,7 +104,7 @@ def _own_cost(size: tuple[int, int, int], device: torch.device) -> dict[str, Any
         return _step_seconds(model, opt, steps, device), _state_bytes(opt)
 
     count = sum(p.numel() for p in _weights(*size).parameters())
-    ours, held = measure("natashak", size, CYCLE)
+    ours, held = measure("natashak", size, REFRESH_EVERY)
     plain_held = measure("no-outer-step", size, 1)[1]
     row = {"Parameters": f"{count / 1e6:.1f}M", "AdamW": f"{measure('adamw', size, 2)[0]:.3f}"}
     row["NatashaK"] = f"{ours:.3f}"
@@ -151,7 +151,7 @@ def _whole_step(name: str, device: torch.device) -> dict[str, Any]:
     model.to(device)
     passes = min(_seconds(lambda: loss(model).backward(), device) for _ in range(2))
     adamw, ours = (
-        _step_seconds(model, METHODS[method].build(model, 1e-4, 0.01), CYCLE, device)
+        _step_seconds(model, METHODS[method].build(model, 1e-4, 0.01), REFRESH_EVERY, device)
         for method in ("adamw", "natashak")
     )
     return {
@@ -176,7 +176,7 @@ def _rank(rank: int, ranks: int, size: tuple[int, int, int], folder: str) -> Non
         sent.append(tensor.nbytes)
         reduce(tensor, group=group)
 
-    for step in range(_WARM_UP + CYCLE):
+    for step in range(_WARM_UP + REFRESH_EVERY):
         for p in model.parameters():
             p.grad = torch.empty_like(p)
             p.grad.to_local().uniform_(-1, 1)
@@ -193,8 +193,8 @@ def _rank(rank: int, ranks: int, size: tuple[int, int, int], folder: str) -> Non
         "Parameters, MB": f"{whole / 1e6:.0f}",
         "Seconds": f"{statistics.fmean(seconds):.2f}",
         "State on each, MB": f"{_state_bytes(opt) / 1e6:.0f}",
-        "All-reduced in a step, MB": f"{sum(sent) / CYCLE / 1e6:.1f}",
-        "All-reduces in a step": f"{len(sent) / CYCLE:.0f}",
+        "All-reduced in a step, MB": f"{sum(sent) / REFRESH_EVERY / 1e6:.1f}",
+        "All-reduces in a step": f"{len(sent) / REFRESH_EVERY:.0f}",
     }
     torch.save(row, Path(folder) / f"{rank}.pt")
     dist.destroy_process_group()

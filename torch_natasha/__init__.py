@@ -18,6 +18,7 @@ from .optimizers.natasha1 import Natasha1
 from .optimizers.natasha2 import Natasha2
 from .optimizers.natasha15 import Natasha15
 from .optimizers.natashak import NatashaK
+from .optimizers.natashaw import NatashaW
 from .optimizers.page import PAGE
 from .optimizers.perturbed_sgd import PerturbedSGD
 from .optimizers.polyak_sgd import PolyakSGD
@@ -64,6 +65,7 @@ __all__ = [
     "Natasha2",
     "Natasha15",
     "NatashaK",
+    "NatashaW",
     "Objective",
     "PerturbedSGD",
     "PolyakSGD",

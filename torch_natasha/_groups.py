@@ -27,23 +27,28 @@ def effective_lr(group: Group) -> float:
     return rate(group) / (1 - group.get("momentum", 0.0))
 
 
-def sharded_like(p: Any, part: Tensor, offset: int = 0, lacks: Sequence[int] = ()) -> Tensor:
-    """This process's `part` as a DTensor, if `p` is one. Its axis k + `offset` is p's axis k."""
+def sharded_like(p: Any, part: Tensor, dims: Sequence[int | None] | None = None) -> Tensor:
+    """This process's `part` as a DTensor, if `p` is one.
+
+    `dims` says which of p's dimensions its first ones are. By default it has them all.
+    """
     if not hasattr(p, "device_mesh"):
         return part
     from torch.distributed.tensor import Replicate
 
+    dims = range(p.ndim) if dims is None else dims
     shape, placements = list(part.shape), list(p.placements)
     for index, place in enumerate(placements):
-        if getattr(place, "dim", None) in lacks:
+        if hasattr(place, "dim") and place.dim not in dims:
             placements[index] = Replicate()
         elif hasattr(place, "dim"):
-            shape[place.dim + offset] = p.shape[place.dim]
-            placements[index] = type(place)(place.dim + offset) if offset else place
+            shape[own := dims.index(place.dim)] = p.shape[place.dim]
+            placements[index] = place if own == place.dim else type(place)(own)
     whole = p if p.shape == tuple(shape) else torch.empty(shape, device="meta")
-    return type(p.data).from_local(
+    made = type(p.data).from_local(
         part, p.device_mesh, placements, shape=whole.shape, stride=whole.stride()
     )
+    return made.to(part.device)  # from_local moves an offloaded part to the mesh's device.
 
 
 def is_mirror(group: Group) -> bool:

@@ -33,13 +33,17 @@ def restore(record: Any, fields: dict[str, Any]) -> None:
 class Layout(NamedTuple):
     """A tensor in a parameter's state. `shape` is that of this process's part.
 
-    Axis k + `offset` is split among the processes as the parameter's axis k is. With an offset of
-    None every process holds the same tensor.
+    `dims` says which of the parameter's dimensions its first ones are, and so how it is split
+    among the processes. With None, every process holds the same plain tensor.
     """
 
     shape: Sequence[int]
-    offset: int | None = 0
-    lacks: Sequence[int] = ()  # Axes of the parameter that it does not have.
+    dims: Sequence[int | None] | None
+
+    @classmethod
+    def like(cls, p: Tensor, *rows: int) -> Layout:
+        """A tensor shaped as `p`, or a stack of `rows` of them."""
+        return cls((*rows, *local(p).shape), (*[None] * len(rows), *range(p.ndim)))
 
 
 class Memory:
@@ -76,8 +80,7 @@ class Memory:
         self._declared.update(dict.fromkeys(names, () if rows is None else (rows,)))
 
     def layouts(self, p: Tensor) -> dict[str, Layout]:
-        shape = local(p).shape
-        return {name: Layout((*rows, *shape), len(rows)) for name, rows in self._declared.items()}
+        return {name: Layout.like(p, *rows) for name, rows in self._declared.items()}
 
     def bind(self, space: Space, state: dict[Tensor, dict[str, Any]]) -> None:
         self.space = space

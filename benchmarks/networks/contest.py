@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from torch_natasha._engine.bank import CYCLE
+from torch_natasha._rule.rule import REFRESH_EVERY
 
 from .. import cli
 from ..tuning import STEP, best_rate, tune
@@ -93,7 +93,7 @@ class Contest:
         def measure() -> dict[str, float]:
             # Whole cycles of ours, and where it runs, of SOAP's ten steps.
             cycles = 20 if self.task.steps > 400 else 10 if len(settings) > 3 else 2
-            steps = 1 if self.args.quick else cycles * CYCLE
+            steps = 1 if self.args.quick else cycles * REFRESH_EVERY
             runs = {setting.method: self.start(setting, 10 * steps, 0) for setting in settings}
             return seconds_per_step(runs, steps, self.args.device)
 

@@ -7,13 +7,11 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
 import torch_natasha as tn
-from torch_natasha._metric.frame import Frame
 
 
 class Setting(NamedTuple):
@@ -107,13 +105,6 @@ def _other_soap(params: Any, **options: Any) -> Any:
     return SOAP(params, betas=(0.9, 0.99), max_precondition_dim=2048, **options)
 
 
-def _unwhitened(params: Any, **options: Any) -> Any:
-    """NatashaK with every coordinate's weight left at 1, which is no option of the library's."""
-    opt = tn.NatashaK(params, **options)
-    opt.step = mock.patch.object(Frame, "weigh", lambda *_: None)(opt.step)
-    return opt
-
-
 BASELINES = {
     "sgd": Method(
         "SGD", _plain(torch.optim.SGD, momentum=0.9, fused=True), rate=0, decays=(5e-4, 0.0)
@@ -127,9 +118,7 @@ MATRIX_METHODS = {
 }
 OURS = {
     "natashak": Method("NatashaK", _plain(tn.NatashaK)),
-    "no-frames": Method("Without frames", _plain(tn.NatashaK, rank=0)),
-    "no-whitening": Method("Without whitening", _plain(_unwhitened)),
-    "no-outer-step": Method("Without the outer step", _plain(tn.NatashaK, outer_steps=0)),
+    "natashaw": Method("NatashaW", _plain(tn.NatashaW, betas=(0.9, 0.99))),
 }
 METHODS = BASELINES | MATRIX_METHODS | OURS
 METHODS["searching"] = Method("With a closure", _plain(tn.NatashaK), closure=True)

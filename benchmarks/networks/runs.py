@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_natasha._engine.bank import CYCLE
+from torch_natasha._rule.rule import REFRESH_EVERY
 
 from ..training import clock
 from .problems import Problem
@@ -89,7 +89,7 @@ def seconds_per_step(runs: dict[str, Run], steps: int, device: torch.device) -> 
         run.advance(count)
         return clock(device) - start
 
-    warm_up = min(steps, CYCLE)
+    warm_up = min(steps, REFRESH_EVERY)
     fastest = min(seconds(run, warm_up) for run in runs.values()) / warm_up
     turn = max(k for k in range(1, steps + 1) if not steps % k and (k - 1) * fastest < _TURN)
     rounds = [[seconds(run, turn) for run in runs.values()] for _ in range(steps // turn)]

@@ -16,7 +16,7 @@ from .._memory import Layout, fields_of, restore
 from .._vectors import local
 from .rules import Rule
 
-FORMAT = 2
+FORMAT = 3
 Saved = dict[str, Any]
 
 
@@ -37,6 +37,14 @@ def _placed(value: Any, device: torch.device) -> Any:
     return copy.deepcopy(value)
 
 
+def check_version(version: Any) -> None:
+    if not isinstance(version, int) or not 1 <= version <= FORMAT:
+        raise ValueError(
+            f"This checkpoint has format version {version}, and this release reads up to "
+            f"{FORMAT}: it is from a newer one. Upgrade torch-natasha."
+        )
+
+
 def _require(missing: list[str]) -> None:
     if missing:
         raise ValueError(f"This checkpoint lacks {missing}. Save the whole of state_dict().")
@@ -48,8 +56,12 @@ class Checkpoints:
     context: Context
     rule: Rule
 
-    def layouts(self, p: Tensor) -> dict[str, Layout]:
-        return self.context.memory.layouts(p) | self.rule.layouts(p)
+    def layouts(self, opt: torch.optim.Optimizer) -> dict[Tensor, dict[str, Layout]]:
+        return {
+            p: self.context.memory.layouts(p) | self.rule.layouts(p, group)
+            for group in opt.param_groups
+            for p in group["params"]
+        }
 
     def identity(self, opt: torch.optim.Optimizer, whole: bool = False) -> Saved:
         """What a checkpoint must agree on. One of `whole` tensors fits any number of ranks."""
@@ -68,12 +80,13 @@ class Checkpoints:
     def pack(self, opt: torch.optim.Optimizer, collected: Saved) -> Saved:
         """Complete what `torch.optim.Optimizer.state_dict` has collected."""
         base, state = self.rule.base, dict(collected["state"])
-        for index, p in _indexed(collected, opt).items():
+        layouts = self.layouts(opt)
+        for index, p in indexed(collected, opt).items():
             if index in state:
                 state[index] = slot = {k: v for k, v in state[index].items() if k != "base"}
-                for name, layout in self.layouts(p).items():
-                    if name in slot and layout.offset is not None:
-                        slot[name] = sharded_like(p, slot[name], layout.offset, layout.lacks)
+                for name, layout in layouts[p].items():
+                    if name in slot and layout.dims is not None:
+                        slot[name] = sharded_like(p, local(slot[name]), layout.dims)
         records = self.context.memory.records
         return {
             "format_version": FORMAT,
@@ -90,20 +103,30 @@ class Checkpoints:
     def unpack(self, opt: torch.optim.Optimizer, saved: Saved, whole: bool = False) -> None:
         """Unlike torch's loader, this casts nothing: float32 sums stay so beside bfloat16."""
         records = self._validated_records(opt, saved, whole)
-        params, state = _indexed(saved, opt), {}
+        params, state = indexed(saved, opt), {}
         for key, slot in saved["state"].items():
             if key in params:
                 state[params[key]] = {k: _placed(v, params[key].device) for k, v in slot.items()}
             else:  # Torch lets the user keep anything here.
                 state[key] = copy.deepcopy(slot)
+        groups = [
+            copy.deepcopy({key: group[key] for key in group.keys() - {"params", *CODE}})
+            for group in saved["param_groups"]
+        ]
+        if saved["format_version"] < 3:
+            before = sum(len(state.get(p, ())) for p in params.values())
+            for group, ours in zip(groups, opt.param_groups, strict=True):
+                self.rule.migrate(group, {p: state[p] for p in ours["params"] if p in state})
+            if sum(len(state.get(p, ())) for p in params.values()) != before:
+                records = records | {"run": records["run"] | {"held": 0}}
         if (base := self.rule.base) is not None:
             base.load_state_dict(copy.deepcopy(saved["base"]))
             for p, slot in base.state.items():
                 state.setdefault(p, {})["base"] = slot
         opt.state.clear()
         opt.state.update(state)
-        for group, theirs in zip(opt.param_groups, saved["param_groups"], strict=True):
-            group.update(copy.deepcopy({k: theirs[k] for k in theirs.keys() - {"params", *CODE}}))
+        for ours, theirs in zip(opt.param_groups, groups, strict=True):
+            ours.update(theirs)
         device = next((p.device for p in params.values()), torch.device("cpu"))
         for name, record in self.context.memory.records.items():
             restore(record, {key: _placed(v, device) for key, v in records.get(name, {}).items()})
@@ -121,11 +144,7 @@ class Checkpoints:
                 f"This checkpoint has no format_version, so it is from another optimizer than "
                 f"{self.name}. Load only the model's weights, and start the optimizer afresh."
             )
-        if not isinstance(version, int) or not 1 <= version <= FORMAT:
-            raise ValueError(
-                f"This checkpoint has format version {version}, and this release reads up to "
-                f"{FORMAT}: it is from a newer one. Upgrade torch-natasha."
-            )
+        check_version(version)
         _require(sorted({"identity", "state", "param_groups", "records", "base"} - saved.keys()))
         for key, ours in self.identity(opt, whole).items():
             if (theirs := saved["identity"].get(key)) != ours:
@@ -153,6 +172,6 @@ class Checkpoints:
         return records
 
 
-def _indexed(saved: Saved, opt: torch.optim.Optimizer) -> dict[Any, Tensor]:
+def indexed(saved: Saved, opt: torch.optim.Optimizer) -> dict[Any, Tensor]:
     keys = [key for group in saved["param_groups"] for key in group["params"]]
     return dict(zip(keys, parameters(opt.param_groups), strict=True))

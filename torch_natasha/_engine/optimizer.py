@@ -256,8 +256,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def __repr__(self) -> str:
         portable.unmark(self)
-        base = "" if self._rule.base is None else f"    base: {type(self._rule.base).__name__}\n"
-        return f"{super().__repr__().removesuffix(')')}{describe(self._options)}{base})"
+        parts = super().__repr__().removesuffix(")"), describe(self._options), self._rule.describe()
+        return "".join(parts) + ")"
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch, leave out hooks, and the wrapper that a scheduler puts around `step`.

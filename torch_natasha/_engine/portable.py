@@ -30,7 +30,7 @@ def _is_array(value: Any) -> bool:
 
 def _blank(p: Tensor, layout: Layout) -> Tensor:
     zeros = local(p).new_zeros(tuple(layout.shape), dtype=wide(p.dtype))
-    return zeros if layout.offset is None else sharded_like(p, zeros, layout.offset, layout.lacks)
+    return zeros if layout.dims is None else sharded_like(p, zeros, layout.dims)
 
 
 def _prefixed(slot: Saved) -> Saved:
@@ -42,10 +42,10 @@ def fold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, packed: Saved) ->
     theirs = {} if base is None else packed["base"]["state"]
     unstepped = any(p.requires_grad and i not in theirs for i, p in enumerate(params))
     templates = {} if base is None else first_state(base) if unstepped else base.state
-    state, dtypes, others = {}, {}, {}
+    state, dtypes, others, all_layouts = {}, {}, {}, checkpoints.layouts(opt)
     for index, p in enumerate(params):
         held = packed["state"].get(index, {}) | _prefixed(theirs.get(index, {}))
-        layouts = checkpoints.layouts(p)
+        layouts = all_layouts[p]
         slot = {k: v for k, v in _prefixed(templates.get(p, {})).items() if _is_array(v)}
         arrays = {name: held.pop(name) for name in [*layouts, *slot] if name in held}
         if p.requires_grad:

@@ -14,7 +14,7 @@ from .._checks import BELOW_ONE, CALLABLE, NONE, NONNEGATIVE, RATE, check
 from .._context import Context
 from .._groups import CODE, Group, effective_lr, is_mirror, parameters, proximal, rate, sharded_like
 from .._memory import Layout
-from .._vectors import Vector, descend_, local
+from .._vectors import Vector, descend_
 from .options import RuleOptions
 
 _RANGES = {"lr": RATE, "momentum": BELOW_ONE, "weight_decay": NONNEGATIVE, "prox": CALLABLE | NONE}
@@ -55,9 +55,17 @@ class Rule(ABC):
         """The part of a group's weight decay that is a term of the objective."""
         return group["weight_decay"]
 
-    def layouts(self, p: Tensor) -> dict[str, Layout]:
+    def layouts(self, p: Tensor, group: Group) -> dict[str, Layout]:
         """Every tensor, scalars aside, that the rule may keep for a parameter."""
-        return {"momentum_buffer": Layout(local(p).shape)}
+        return {"momentum_buffer": Layout.like(p)}
+
+    def describe(self) -> str:
+        """Lines for the optimizer's `repr`."""
+        return "" if self.base is None else f"    base: {type(self.base).__name__}\n"
+
+    def migrate(self, group: Group, slots: dict[Tensor, dict[str, Any]]) -> None:
+        """Bring a group and its parameters' state up from format 2, in place."""
+        return
 
 
 def _defaults(options: RuleOptions) -> Group:
@@ -169,6 +177,7 @@ class BaseRule(Rule):
         self.check(group)
         if self.base is not None:
             self.base.add_param_group(_for_base(group))
+            group.update(_for_base(self.base.param_groups[-1]) | group)
 
     def apply(self, context: Context, estimate: Vector, bad: Tensor) -> None:
         base: Any = self.base
@@ -184,6 +193,8 @@ class BaseRule(Rule):
             if i not in context.groups.absent
         }
         _step_on(base, gradients)
+        for group, theirs in zip(context.groups.all, base.param_groups, strict=True):
+            group.update(_for_base(theirs))  # A rule may count in its groups.
         context.memory.link("base", base.state)
 
 

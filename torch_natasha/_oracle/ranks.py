@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from .._instances import live_instances
 from .._vectors import Space, Vector
 from .errors import ShardingError
 
@@ -28,16 +28,12 @@ def refuse_flat_shards(params: Sequence[Tensor]) -> None:
 
 
 def _wrappers(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
-    # A parameter does not point to its wrapper, and an initialised process group alone does not
-    # mean that this model is shared: the ranks may each train one of their own.
-    objects, ours = gc.get_objects(), set(map(id, params))
-    kinds = {
-        kind
-        for kind in set(map(type, objects))
-        if issubclass(kind, DistributedDataParallel) or kind.__name__ in _OTHER_WRAPPERS
-    }
-    wrappers = []
-    for found in [found for found in objects if type(found) in kinds]:
+    # An initialised process group alone does not mean that this model is shared: the ranks may
+    # each train one of their own.
+    ours, wrappers = set(map(id, params)), []
+    for found in live_instances(
+        lambda kind: issubclass(kind, DistributedDataParallel) or kind.__name__ in _OTHER_WRAPPERS
+    ):
         fields = vars(found)
         module = fields.get("submod", found if "reducer" in fields else None)
         if waiting := fields.get("_init_args"):  # `replicate` builds its DDP in the first pass.

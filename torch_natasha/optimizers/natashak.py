@@ -11,37 +11,52 @@ from typing import Any, Literal
 
 import torch
 
-from .._checks import Natural, NonNegative, Rate
+from .._checks import Count, Natural, NonNegative, Rate
 from .._context import Phase
 from .._curvature.options import SearchOptions
 from .._engine import options as shared
 from .._engine.driver import Closure
-from .._engine.framed import Betas, FramedAdam
 from .._engine.optimizer import Optimizer, is_partitioned
 from .._engine.options import takes
+from .._engine.preconditioned import PreconditionedRule
 from .._epochs.escapes import Escapes
 from .._epochs.plan import EpochOptions, Plan
 from .._epochs.snapshots import Epochs
 from .._epochs.stall import Reading, StallOptions
 from .._epochs.windows import Windows
 from .._estimators.corrected import Anchored
+from .._groups import Group
 from .._oracle import Batch
 from .._oracle.intake import Needs
+from .._rule import schedule
+from .._rule.options import Betas, join_schedule
+from .._rule.step import warn_of_bad_run
 from .._stats import Stats
 
-_PER_GROUP = ("lr", "betas", "eps", "weight_decay", "rank", "outer_steps", "maximize")
+_PER_GROUP = (
+    "lr",
+    "betas",
+    "eps",
+    "weight_decay",
+    "rank",
+    "outer_steps",
+    "maximize",
+    "precondition",
+    "total_steps",
+)
 _NEED_SNAPSHOTS = ("inner_steps", "warm_start", "grad_scaler")
 _SEARCH_SHARE = 0.02  # Of all the work, for searches that lead nowhere.
-_BAD_RUN = 50
 
 
 @dataclass(kw_only=True)
 class _Rule:
-    betas: Betas = (0.85, 0.95)
+    betas: Betas = (0.9, 0.95)
     eps: NonNegative | None = None
     weight_decay: NonNegative = 0.0
-    rank: Natural = 32
-    outer_steps: Natural = 20
+    precondition: bool | None = None
+    rank: Natural | None = None
+    total_steps: Count | None = None
+    outer_steps: Natural = 0
     maximize: bool = False
     search: Literal["stalled", "never"] = "stalled"
 
@@ -86,7 +101,7 @@ class NatashaK(Optimizer):
     """
 
     _options: Options
-    _rule: FramedAdam
+    _rule: PreconditionedRule
 
     @takes(Options)
     def __init__(self, options: Options) -> None:
@@ -102,7 +117,9 @@ class NatashaK(Optimizer):
         self._partitionable = not snapshots
         self._step_supports_amp_scaling = snapshots
         self._needs = Needs(replay=snapshots, loss=options.search != "never" and snapshots)
-        rule = FramedAdam({name: getattr(options, name) for name in _PER_GROUP}, snapshots)
+        rule = PreconditionedRule({name: getattr(options, name) for name in _PER_GROUP}, snapshots)
+        options.params = rule.roles.parameters_of(options.params)
+        self._warned_of_end = False
         super().__init__(options, rule)
         self._memory.keep("framed", rule.running)
         self._status = self._memory.keep("status", _Status())
@@ -121,11 +138,20 @@ class NatashaK(Optimizer):
             return super().stats
         return replace(super().stats, grad_norm=float(norm))
 
+    def add_param_group(self, param_group: Group) -> None:
+        self._rule.roles.open_module(param_group)
+        super().add_param_group(param_group)
+        join_schedule(param_group, self.param_groups)
+
     def _step(self, closure: Closure | None) -> Any:
-        """Without snapshots this is AdamW's step: nothing is replayed until the run stalls."""
-        self._rule.follow(self.param_groups, self.state)
-        if self._snapshots:
-            return super()._step(closure)
+        self._rule.follow(groups := self.param_groups, self.state)
+        self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
+        loss = super()._step(closure) if self._snapshots else self._plain_step(closure)
+        schedule.count_step(groups)
+        return loss
+
+    def _plain_step(self, closure: Closure | None) -> Any:
+        """AdamW's step: nothing is replayed until the run stalls."""
         moves = self._run.moves
         if self._status.stalled and closure is not None and not self.objective:
             needs = Needs(loss=True, optional=True)
@@ -141,8 +167,7 @@ class NatashaK(Optimizer):
                     while self._status.stalled:
                         solo.consume()
         escaped = self._run.moves > moves  # The gradient is from before that move.
-        with torch.inference_mode(False), torch.no_grad():
-            updated = not escaped and self._update_from_grads()
+        updated = not escaped and self._update_from_grads()
         self._run.steps += 1
         watching = self._may_search and not self._status.stalled and (closure or self.objective)
         if updated and watching and self._windows.add(loss):
@@ -158,12 +183,7 @@ class NatashaK(Optimizer):
         counts = self._oracle.counts
         self._run.count_update(bad)
         counts.skipped, counts.bad_run = bad + counts.skipped, bad * (counts.bad_run + 1)
-        if isinstance(bad, float) and counts.bad_run == _BAD_RUN:
-            warnings.warn(
-                f"{_BAD_RUN} gradients in a row were not finite, and were left out. Check the data "
-                "and the loss; if training diverged, lower lr.",
-                stacklevel=2,
-            )
+        warn_of_bad_run(counts.bad_run)
         return not (isinstance(bad, float) and bad)
 
     def _consume(self, batch: Batch) -> None:

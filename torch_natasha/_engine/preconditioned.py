@@ -1,0 +1,152 @@
+"""The update of `_rule/` as one of the engine's rules, for NatashaK."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check, integer
+from .._context import Context
+from .._epochs.stall import Reading
+from .._groups import Group, parameters
+from .._memory import Layout
+from .._oracle.ranks import refuse_flat_shards
+from .._rule.gradients import Gradients
+from .._rule.migration import migrate_group, migrate_slot
+from .._rule.options import check_group, describe_treatments
+from .._rule.roles import Roles
+from .._rule.sharding import all_reduce_
+from .._rule.state import NAMES, Slot, entries, real
+from .._rule.step import Request, step
+from .._vectors import Vector, wide
+from .rules import Rule
+
+
+@dataclass
+class _Running:
+    ticks: int = 0
+    norm: Tensor | None = None  # Of the latest finite gradient.
+    damping: float = 0.0  # Added to eps.
+    loss: float = math.inf  # At the latest exact snapshot,
+    square: float = math.inf  # and the squared norm of its gradient.
+
+
+class PreconditionedRule(Rule):
+    """With `snapshots`, weight decay is a term of the objective, so that there is a fixed point."""
+
+    lasting = NAMES
+
+    def __init__(self, defaults: Group, snapshots: bool) -> None:
+        self.defaults, self.takes_complex = defaults, not snapshots
+        self.running, self.roles = _Running(), Roles()
+        self._snapshots = snapshots
+        self._state: dict[Tensor, Slot] = {}
+        self._groups: list[Group] = []
+
+    def attach(self, groups: list[Group]) -> None:
+        self._groups = groups
+        self.roles.find(parameters(groups))
+
+    def follow(self, groups: list[Group], state: dict[Tensor, Slot]) -> None:
+        """Call before an update: users assign new objects to both, as with `torch.optim`."""
+        self._groups, self._state = groups, state
+
+    def check(self, group: Group) -> None:
+        check_group(group)
+        group["outer_steps"] = check("outer_steps", group["outer_steps"], integer(0))
+        if group["maximize"] and self._snapshots:
+            raise ValueError("maximize must be False with snapshots. Negate batch_loss instead.")
+
+    def add_group(self, group: Group) -> None:
+        super().add_group(group)
+        refuse_flat_shards(group["params"])
+        if self._groups:
+            self.roles.find(parameters(self._groups))
+
+    def l2(self, group: Group) -> float:
+        return group["weight_decay"] if self._snapshots else 0.0
+
+    def layouts(self, p: Tensor, group: Group) -> dict[str, Layout]:
+        if not p.numel():
+            return {}
+        wanted = entries(p, self.roles.treatment(p, group), bool(group["outer_steps"]))
+        return {name: Layout(e.shape, e.dims if e.shape else None) for name, e in wanted.items()}
+
+    def describe(self) -> str:
+        return describe_treatments(self._groups, self.roles)
+
+    def migrate(self, group: Group, slots: dict[Tensor, Slot]) -> None:
+        migrate_group(group)
+        for p, slot in slots.items():
+            migrate_slot(p, slot, group, self.roles.treatment(p, group))
+
+    def apply(
+        self, context: Context, estimate: Vector, bad: Tensor, plain: Vector | None = None
+    ) -> None:
+        """The preconditioner is fitted to the `plain` gradient: a corrected one goes to zero."""
+
+        def present(vector: Vector) -> dict[Tensor, Tensor]:
+            pairs = enumerate(zip(vector.space.params, vector, strict=True))
+            return {p: part for i, (p, part) in pairs if i not in context.groups.absent}
+
+        self.update(present(plain or estimate), corrected=present(estimate), bad=bad)
+
+    def update(
+        self,
+        gradients: Gradients,
+        *,
+        corrected: Gradients | None = None,
+        bad: Tensor | None = None,
+        limit: float | None = None,
+    ) -> Tensor | float:
+        """Move the weights that have a gradient. Returns 1 if one was not finite, and else 0."""
+        now = self.running
+        request = Request(
+            skip=bad,
+            by_width=True,
+            max_norm=limit or math.inf,
+            corrected=corrected,
+            damping=now.damping,
+            count=now.ticks + 1,
+        )
+        skipped, norm = step(self._groups, self._state, self.roles, gradients, request)
+        if norm is not None:
+            if isinstance(skipped, Tensor):
+                last: Any = 0.0 if now.norm is None else now.norm.to(norm)
+                norm = torch.where(skipped.bool(), last, norm)
+            now.ticks, now.norm = now.ticks + 1, norm
+        return skipped
+
+    def steady(self, reading: Reading, variance: float) -> None:
+        """Damp the steps if an exact snapshot shows that its epoch gained nothing.
+
+        Adam's divisor shrinks with the gradient, so where the noise vanishes no rate is low enough.
+        """
+        if reading.noise:
+            return
+        now, count = self.running, sum(p.numel() for p in parameters(self._groups))
+        if reading.loss < now.loss or reading.square < now.square:
+            now.damping *= 0.95
+        else:
+            typical = math.sqrt((reading.square + variance) / count)
+            now.damping = max(now.damping, min(2 * now.damping, 1e6 * typical), 0.1 * typical)
+        now.loss, now.square = reading.loss, reading.square
+
+    @torch.no_grad()
+    def signal_and_noise(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The momentum's squared norm, what noise alone would make it, and |x|."""
+        norm = self.running.norm
+        assert norm is not None
+        squares = norm.new_zeros(2)
+        for p in parameters(self._groups):
+            if (momentum := self._state.get(p, {}).get("exp_avg")) is not None:
+                own = [real(t).to(wide(norm.dtype)).square().sum() for t in (momentum, p)]
+                squares += all_reduce_(torch.stack(own), p).to(norm)
+        beta = self._groups[0]["betas"][0]
+        left = beta**self.running.ticks
+        share = (1 - beta) / (1 + beta) * (1 + left) / (1 - left)
+        return squares[0] / (1 - left) ** 2, share * norm.square(), squares[1].sqrt()

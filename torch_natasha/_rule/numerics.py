@@ -1,0 +1,64 @@
+"""What keeps the arithmetic in range, accurate and free of denormal numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+
+def safe(divisor: Tensor) -> Tensor:
+    """For a quotient whose numerator is zero wherever the divisor is."""
+    return divisor.clamp_min(torch.finfo(divisor.dtype).tiny)
+
+
+def flush_(x: Tensor, squared: bool = False) -> Tensor:
+    """Zero what is about to decay into denormals, or whose products would. A CPU is slow on them."""
+    least = 1000 * torch.finfo(x.dtype).tiny
+    return torch.hardshrink(x, least**0.5 if squared else least, out=x)
+
+
+def squarable(largest: Tensor, lift: bool) -> Tensor:
+    """A factor after which a gradient with this largest entry can be squared and summed.
+
+    It is 1 unless that entry is beyond about 1e15 in float32; or with `lift`, under 1e-15.
+    """
+    limits = torch.finfo(largest.dtype)
+    allowed = largest.clamp(limits.tiny**0.4 if lift else 0.0, limits.max**0.4)
+    return torch.where(largest > 0, allowed / largest, 1.0)
+
+
+def orthonormalize(x: Tensor, total: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """The Q of each matrix's QR decomposition, and whether it was found.
+
+    Cholesky's method is batched, never waits for a GPU, and needs only the `total` of a small
+    matrix over the shards. It squares the condition number, so a first pass with a shift lowers
+    that (Fukaya et al., shifted CholeskyQR).
+    """
+    shift, succeeded = 4 * x.shape[2] * torch.finfo(x.dtype).eps, True
+    for pass_shift in (shift, 0.0):
+        gram = total(x.mT @ x)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + pass_shift)
+        factor, failure = torch.linalg.cholesky_ex(gram, upper=True)
+        x = torch.linalg.solve_triangular(factor, x, upper=True, left=False)
+        succeeded = (failure == 0)[:, None, None] & succeeded
+    return x, succeeded
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """No autocast and no TF32: the preconditioner would magnify their rounding."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on.
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+                if (precision := backend.fp32_precision) in ("tf32", "bf16"):
+                    stack.callback(setattr, backend, "fp32_precision", precision)
+                    backend.fp32_precision = "ieee"
+        elif (precision := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, precision)
+            torch.set_float32_matmul_precision("highest")
+        yield

@@ -1,0 +1,58 @@
+"""The options of a parameter group that both optimizers have."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Annotated
+
+from torch.nn.parameter import is_lazy
+
+from .._checks import BELOW_ONE, COUNT, FLAG, NONE, NONNEGATIVE, RATE, Range, check, integer
+from .._groups import Group
+from .roles import Roles
+
+_BETAS = Range(
+    "a pair of numbers in [0, 1)",
+    lambda v: isinstance(v, (tuple, list)) and len(v) == 2 and all(map(BELOW_ONE.holds, v)),
+    lambda v: tuple(map(float, v)),
+)
+Betas = Annotated[tuple[float, float], _BETAS]
+_RANGES = {
+    "lr": RATE,
+    "betas": _BETAS,
+    "eps": NONNEGATIVE | NONE,
+    "weight_decay": NONNEGATIVE,
+    "maximize": FLAG,
+    "precondition": FLAG | NONE,
+    "rank": integer(0) | NONE,
+    "total_steps": COUNT | NONE,
+}
+
+
+def check_group(group: Group) -> None:
+    group.update({key: check(key, group[key], allowed) for key, allowed in _RANGES.items()})
+
+
+def join_schedule(group: Group, groups: list[Group]) -> None:
+    """A group that is added later starts where the others are."""
+    group.setdefault("steps_taken", max(other.get("steps_taken", 0) for other in [group, *groups]))
+
+
+def describe_treatments(groups: list[Group], roles: Roles) -> str:
+    """How the weights are treated, in the manner of torch's `repr`."""
+    counts, names = Counter[str](), dict[str, str | None]()
+    for group in groups:
+        given = group.get("param_names") or map(roles.name, group["params"])
+        for p, name in zip(group["params"], given, strict=False):
+            if is_lazy(p):
+                line = "not yet initialized"
+            else:
+                role, rank, _ = roles.treatment(p, group)
+                update = f"preconditioned at rank {rank}" if rank else "AdamW"
+                line = f"{tuple(p.shape)}: {role.value}, {update}"
+            counts[line] += 1
+            names.setdefault(line, name)
+    return "Weights\n" + "".join(
+        f"    {count} of {line}{f' ({names[line]})' if names[line] else ''}\n"
+        for line, count in counts.items()
+    )

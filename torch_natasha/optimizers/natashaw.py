@@ -1,0 +1,197 @@
+"""NatashaW. Its update is in `_rule/`."""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from .._checks import FLAG, NONE, check
+from .._engine.checkpoint import FORMAT, Saved, check_version, indexed
+from .._groups import Group, parameters
+from .._oracle.ranks import refuse_flat_shards
+from .._rule import schedule
+from .._rule.options import check_group, describe_treatments, join_schedule
+from .._rule.roles import Roles
+from .._rule.state import check_fit
+from .._rule.step import Request, step, warn_of_bad_run
+
+_REFUSED = {
+    "amsgrad": "a matrix has no second moment for each entry, whose maximum could be kept",
+    "capturable": "the host decides which steps refresh the preconditioner",
+    "differentiable": "its step cannot be differentiated",
+}
+
+
+class NatashaW(torch.optim.Optimizer):
+    """AdamW with a preconditioner for each weight matrix. It takes AdamW's arguments as they are.
+
+    A matrix moves along its momentum, whitened on both sides by low-rank Kronecker factors, and
+    about 1.5 times as far as AdamW would move it. Vectors and embedding tables get AdamW itself.
+    `print(opt)` shows how each weight is treated. A step with a NaN or infinite gradient is skipped.
+
+    The method is this project's own, and no theorem covers it. docs/rule.md has the whole rule.
+
+    Cost: one gradient per update. Memory: 1.8 times the parameters on GPT-2, where AdamW takes 2.
+
+    Args:
+        params: Parameters, named parameters, groups of them, or a module.
+        lr: The learning rate, as in AdamW.
+        betas: The memories of the momentum and of the second moment, as in AdamW.
+        eps: As in AdamW. With None, the scale of the loss does not matter.
+        weight_decay: Decoupled, as in AdamW.
+        maximize: As in AdamW.
+        amsgrad, capturable, differentiable: Must be False.
+        foreach: Accepted, and has no effect: weights of one shape always share their kernels.
+        fused: With True, `GradScaler` leaves unscaling and skipping to the step, as in AdamW.
+        precondition: False gives AdamW exactly, and True preconditions tables too. None chooses.
+        rank: The directions in each factor. None takes a quarter of the width, from 32 to 256.
+        total_steps: Warm up over 3% of this many steps, and then lower `lr` linearly to zero.
+
+    Example:
+        >>> opt = tn.NatashaW(model.parameters(), lr=3e-4, weight_decay=0.1)
+        >>> batch_loss(batches[0]).backward()
+        >>> opt.step()
+
+    Reference: it builds on KL-Shampoo (Lin et al.), Oja's rule, NorMuon (Li et al.) and grafting
+    (Agarwal et al.).
+    """
+
+    def __init__(
+        self,
+        params: ParamsT | nn.Module,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float | None = None,
+        weight_decay: float = 1e-2,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        precondition: bool | None = None,
+        rank: int | None = None,
+        total_steps: int | None = None,
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "amsgrad": amsgrad,
+            "maximize": maximize,
+            "foreach": foreach,
+            "capturable": capturable,
+            "differentiable": differentiable,
+            "fused": fused,
+            "precondition": precondition,
+            "rank": rank,
+            "total_steps": total_steps,
+        }
+        _check(defaults)
+        self._roles, self._built = Roles(), False
+        self._bad_run: Tensor | float = 0.0
+        self._warned_of_end = False
+        self._step_supports_amp_scaling = bool(fused)
+        super().__init__(self._roles.parameters_of(params), defaults)
+        self._roles.find(parameters(self.param_groups))
+        self._built = True
+
+    @torch._disable_dynamo  # torch.compiler.disable would import Dynamo with us.  # noqa: SLF001
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the weights that have a gradient. Returns the closure's loss, if there is one."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        groups = self.param_groups
+        if gradients := {p: p.grad for p in parameters(groups) if p.grad is not None}:
+            self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
+            request = Request(getattr(self, "found_inf", None), getattr(self, "grad_scale", None))
+            skipped = step(groups, self.state, self._roles, gradients, request).skipped
+            schedule.count_step(groups)
+            self._bad_run = skipped * (self._bad_run + 1)
+            warn_of_bad_run(self._bad_run)
+        return loss
+
+    def add_param_group(self, param_group: Group) -> None:
+        self._roles.open_module(param_group)
+        super().add_param_group(param_group)
+        try:
+            _check(param_group)
+            refuse_flat_shards(param_group["params"])
+        except BaseException:
+            self.param_groups.pop()
+            raise
+        param_group["format_version"] = FORMAT
+        join_schedule(param_group, self.param_groups)
+        if self._built:
+            self._roles.find(parameters(self.param_groups))
+
+    def load_state_dict(self, state_dict: Saved) -> None:
+        """Unlike torch's loader, this casts nothing: the state stays float32 beside bfloat16."""
+        state: defaultdict[Any, Any] = defaultdict(dict)
+
+        def set_aside(_: Any, saved: Saved) -> Saved:
+            self._check_checkpoint(saved)
+            params = indexed(saved, self)
+            for key, slot in saved["state"].items():
+                if (p := params.get(key)) is not None:
+                    check_fit(p, slot)
+                    state[p] = {name: _copied(value, p) for name, value in slot.items()}
+                else:  # Torch lets the user keep anything here.
+                    state[key] = copy.deepcopy(slot)
+            return saved | {"state": {}}
+
+        def put_back(_: Any) -> None:
+            self.state = state
+
+        with (
+            self.register_load_state_dict_pre_hook(set_aside),
+            self.register_load_state_dict_post_hook(put_back, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _check_checkpoint(self, saved: Saved) -> None:
+        groups = saved["param_groups"]
+        if "identity" in saved or not all("format_version" in group for group in groups):
+            raise ValueError(
+                "This checkpoint is from another optimizer than NatashaW. Load only the model's "
+                "weights, and start the optimizer afresh."
+            )
+        for group in groups:
+            check_version(group["format_version"])
+        theirs, ours = ([len(g["params"]) for g in each] for each in (groups, self.param_groups))
+        if theirs != ours:
+            raise ValueError(
+                f"This checkpoint does not fit: its groups have {theirs} parameters, and this "
+                f"optimizer's have {ours}. Build the optimizer as it was when it was saved."
+            )
+
+    def __repr__(self) -> str:
+        treatments = describe_treatments(self.param_groups, self._roles)
+        return f"{super().__repr__().removesuffix(')')}{treatments})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_roles", "_built", "_bad_run", "_warned_of_end", "_step_supports_amp_scaling")
+        return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+
+def _check(group: Group) -> None:
+    check_group(group)
+    for name in ("foreach", "fused"):
+        check(name, group[name], FLAG | NONE)
+    for name, reason in _REFUSED.items():
+        if group[name]:
+            raise ValueError(f"{name} must be False for NatashaW: {reason}.")
+
+
+def _copied(value: Any, p: Tensor) -> Any:
+    if not isinstance(value, Tensor):
+        return copy.deepcopy(value)
+    return value.detach().to(p.device if value.is_floating_point() else "cpu", copy=True)
