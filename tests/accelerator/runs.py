@@ -88,21 +88,17 @@ def lowest_eigenvalue(device):
     return torch.tensor(tn.min_eigenpair(rig.model.parameters(), rig.data).value)
 
 
-def natashak_in_the_unchanged_loop(device):
-    """A NaN comes last: on a device it also counts towards the next turn of the frames."""
-    options = {"rank": 1, "outer_steps": 3, "weight_decay": 0.1, "max_grad_norm": 1.0}
-    rig = Rig("NatashaK", device=device, model=smooth, busy=False, **options)
+def in_adamws_loop(device, kind, **options):
+    """A NaN comes last: on a device it also counts towards the next refresh."""
+    rig = Rig(device=device, model=smooth)
+    rig.opt = kind(rig.model.parameters(), lr=0.02, rank=1, weight_decay=0.1, **options)
     for rig.steps in range(12):
         rig.closure()
         rig.model[0].bias.grad = None if rig.steps % 4 == 1 else rig.model[0].bias.grad
         rig.model[2].bias.grad.mul_(torch.nan if rig.steps > 7 else 1)
         rig.opt.step()
-    held = [
-        slot[name].cpu().norm() for slot in rig.opt.state.values() for name in ("step", "travel")
-    ]
-    return torch.cat(
-        [weights(rig), torch.stack(held), torch.tensor([rig.opt.stats.skipped_batches])]
-    )
+    held = [v.cpu().norm() for s in rig.opt.state.values() for k, v in s.items() if k != "clock"]
+    return torch.cat([weights(rig), torch.stack(held)])
 
 
 # Each gives on a device what it gives on the host.
@@ -114,7 +110,8 @@ LOOPS = {
     "model moved after the optimizer": moved_after_the_optimizer,
     "scaler on two devices, plain": partial(scaled_on_two_devices, loop="plain"),
     "scaler on two devices, closure": partial(scaled_on_two_devices, loop="closure"),
-    "NatashaK in the unchanged loop": natashak_in_the_unchanged_loop,
+    "NatashaW": partial(in_adamws_loop, kind=tn.NatashaW, total_steps=12),
+    "NatashaK": partial(in_adamws_loop, kind=tn.NatashaK, outer_steps=3, max_grad_norm=1.0),
     "mixed dtypes": mixed_dtypes,
     "lowest eigenvalue": lowest_eigenvalue,
 }

@@ -92,6 +92,10 @@ def test_released_checkpoints_open_whole_and_go_on(version):
         rig = build(*key).load(saved)
         assert saved["opt"]["format_version"] == version
         assert rig.steps == SAVED_AT
+        if key[0] == "NatashaK" and version == 2:  # Its rule has changed: see test_migration.py.
+            start = rig.weights()
+            assert (rig.run(LATER).weights() - later).norm() < 0.5 * (start - later).norm()
+            continue
         assert_same(rig.opt.state_dict()["state"], saved["opt"]["state"])
         torch.testing.assert_close(rig.run(LATER).weights(), later, rtol=0, atol=1e-6, msg=str(key))
 
@@ -114,7 +118,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact(name):
         "another optimizer": torch.optim.SGD(rig.model.parameters()).state_dict(),
         f"algorithm {other}": Rig(other, "plain").opt.state_dict(),
         "parameter shapes": Rig(name, "plain", model=smooth).opt.state_dict(),
-        "newer": own | {"format_version": 3},
+        "newer": own | {"format_version": 99},
         "lacks": own | {"records": {}},
     }
     for message, checkpoint in wrong.items():

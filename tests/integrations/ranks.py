@@ -19,7 +19,7 @@ import torch_natasha as tn
 
 from ..rig import Rig, at_saddle, noisy, regression, smooth, through_disk
 from ..roster import RUNS
-from . import framed_ranks
+from . import rule_ranks
 
 STEPS = {"closure": 14, "plain": 6}
 WRAPPED = {"max_grad_norm": 0.1}
@@ -158,7 +158,7 @@ def _cases(folder):
     yield "fsdp resumed", (_result(first.run(4)), _result(second.run(4)))
     for kind, make in (("ddp", _replicated), ("fsdp", _sharded)):
         rig = make("NatashaK", "closure", at_saddle, busy=False, grad_tol=1e3)
-        yield ("framed search", kind), _result(rig.run(16))
+        yield ("stalled search", kind), _result(rig.run(16))
         rig = make("Natasha2", "plain")
         yield (kind, "eigenvalue"), tn.min_eigenpair(rig.model.parameters(), rig.data).value
         yield (kind, "spectrum"), tn.spectrum(rig.model.parameters(), rig.data).nodes
@@ -177,5 +177,5 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), world_size=2, rank=rank
     )
-    torch.save(dict([*_cases(folder), *framed_ranks.cases(folder)]), f"{folder}/{rank}.pt")
+    torch.save(dict([*_cases(folder), *rule_ranks.cases(folder)]), f"{folder}/{rank}.pt")
     dist.destroy_process_group()

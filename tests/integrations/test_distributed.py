@@ -16,7 +16,7 @@ from ..contract.test_portable import template
 from ..oracle.test_products import dense_hessian
 from ..rig import Rig, assert_same, regression, smooth
 from ..roster import every_optimizer, every_run
-from . import framed_ranks
+from . import rule_ranks
 from .ranks import PORTABLE, SEARCHES, STEPS, WRAPPED, escaping, minimised
 
 pytestmark = pytest.mark.xdist_group("ranks")  # One worker starts the two ranks for all of these.
@@ -137,34 +137,42 @@ def test_the_lowest_eigenvalue_is_that_of_the_joined_data(results, kind):
     assert results(kind, "eigenvalue") == pytest.approx(lowest.item(), rel=1e-2)
 
 
-@pytest.mark.parametrize("wrapper", framed_ranks.WRAPPERS)
-def test_natashak_in_the_unchanged_loop_matches_one_process(results, wrapper):
-    model = framed_ranks.network()
-    opt = tn.NatashaK(model.parameters(), **framed_ranks.OPTIONS)
-    expected = framed_ranks.train(model, opt, range(9))
-    torch.testing.assert_close(results("framed", wrapper), expected, rtol=0, atol=1e-8)
+both_classes = pytest.mark.parametrize("name", rule_ranks.OPTIONS)
 
 
-def test_natashak_sends_only_thin_products(results):
-    assert results("framed traffic") <= 4 * 12  # The weights have up to 13 x 12 entries.
+@both_classes
+@pytest.mark.parametrize("wrapper", rule_ranks.WRAPPERS)
+def test_the_rule_in_adamws_loop_matches_one_process(results, name, wrapper):
+    model = rule_ranks.network()
+    opt = getattr(tn, name)(model.parameters(), **rule_ranks.OPTIONS[name])
+    expected = rule_ranks.train(model, opt, range(9))
+    torch.testing.assert_close(results(name, "trained", wrapper), expected, rtol=0, atol=1e-8)
 
 
-def test_natashak_resumes_from_a_distributed_checkpoint_in_any_sharding(results):
-    assert_same(results("framed resumed", "rows"), results("framed", "rows"))
-    torch.testing.assert_close(results("framed resumed", "columns"), results("framed", "columns"))
+@both_classes
+def test_the_rule_sends_only_thin_products(results, name):
+    assert results(name, "traffic") <= 4 * 12  # The weights have up to 13 x 12 entries.
 
 
-def test_natashak_completes_a_gradient_that_is_a_partial_sum(results):
-    torch.testing.assert_close(results("framed partial"), torch.tensor([-0.5, 0.5]))
+@both_classes
+def test_the_rule_resumes_from_a_distributed_checkpoint_in_any_sharding(results, name):
+    assert_same(results(name, "resumed", "rows"), results(name, "trained", "rows"))
+    torch.testing.assert_close(*(results(name, run, "columns") for run in ("resumed", "trained")))
 
 
-def test_natashak_refuses_flattened_shards(results):
-    assert "fully_shard" in results("framed fsdp1")
+@both_classes
+def test_the_rule_completes_a_gradient_that_is_a_partial_sum(results, name):
+    torch.testing.assert_close(results(name, "partial"), torch.tensor([-0.5, 0.5]))
+
+
+@both_classes
+def test_the_rule_refuses_flattened_shards(results, name):
+    assert "fully_shard" in results(name, "fsdp1")
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])
 def test_natashak_leaves_a_saddle_on_all_ranks_together(results, kind):
-    weights, stats = results("framed search", kind)
+    weights, stats = results("stalled search", kind)
     assert stats["escapes"] > 0
     assert weights[:9].norm() > 0.01
 

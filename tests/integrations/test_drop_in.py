@@ -1,4 +1,4 @@
-"""NatashaK where AdamW goes. Without frames and outer step it must give AdamW's very run."""
+"""NatashaW and NatashaK where AdamW goes. With `precondition=False` they give AdamW's very run."""
 
 import copy
 from functools import partial
@@ -11,15 +11,17 @@ import transformers
 import torch_natasha as tn
 
 from ..rig import Rig, assert_same, smooth
+from ..rule.feeding import both_classes
 from .test_hugging_face import _fresh_accelerator, trainer  # noqa: F401
 from .test_lightning import Module, fit
 from .test_lightning import pytestmark as lightning_marks
 
 pytestmark = [*lightning_marks, pytest.mark.slow]
 ADAMW = {"lr": 0.02, "betas": (0.9, 0.99), "eps": 1e-6, "weight_decay": 0.1}
-PLAIN = ADAMW | {"rank": 0, "outer_steps": 0}
+PLAIN = ADAMW | {"precondition": False}
 
 
+@both_classes
 @pytest.mark.parametrize(
     "settings",
     [
@@ -29,7 +31,7 @@ PLAIN = ADAMW | {"rank": 0, "outer_steps": 0}
     ],
     ids=str,
 )
-def test_lightning_with_any_settings(device, settings):
+def test_lightning_with_any_settings(device, kind, settings):
     from lightning.pytorch.plugins import MixedPrecision
 
     def run(kind):
@@ -42,7 +44,7 @@ def test_lightning_with_any_settings(device, settings):
         return list(module.parameters())
 
     expected = run(partial(torch.optim.AdamW, **ADAMW))
-    torch.testing.assert_close(run(partial(tn.NatashaK, **PLAIN)), expected, rtol=0, atol=1e-3)
+    torch.testing.assert_close(run(partial(kind, **PLAIN)), expected, rtol=0, atol=1e-3)
 
 
 def test_lightning_goes_on_where_a_search_cannot_replay(device):
@@ -53,7 +55,8 @@ def test_lightning_goes_on_where_a_search_cannot_replay(device):
     assert opt.stats.updates == 9
 
 
-def test_the_stock_trainer_with_accumulation_clipping_and_resuming(tmp_path, device):
+@both_classes
+def test_the_stock_trainer_with_accumulation_clipping_and_resuming(tmp_path, device, kind):
     def run(optimizer, checkpoint=None, **options):
         settings = {"gradient_accumulation_steps": 2, "warmup_steps": 2, "max_steps": 8} | options
         made = trainer(tmp_path, device, optimizer, transformers.Trainer, **settings)
@@ -61,14 +64,16 @@ def test_the_stock_trainer_with_accumulation_clipping_and_resuming(tmp_path, dev
         return list(made.model.parameters())
 
     expected = run((torch.optim.AdamW, dict(ADAMW)))
-    torch.testing.assert_close(run((tn.NatashaK, dict(PLAIN))), expected, rtol=0, atol=1e-3)
-    whole = run((tn.NatashaK, {}), save_strategy="steps", save_steps=4)
-    assert_same(run((tn.NatashaK, {}), str(tmp_path / "checkpoint-4")), whole)
+    torch.testing.assert_close(run((kind, dict(PLAIN))), expected, rtol=0, atol=1e-3)
+    whole = run((kind, {}), save_strategy="steps", save_steps=4)
+    assert_same(run((kind, {}), str(tmp_path / "checkpoint-4")), whole)
 
 
-def test_a_grad_scaler_with_clipping_and_an_overflow(device):
+@both_classes
+def test_a_grad_scaler_with_clipping_and_an_overflow(device, kind):
     def run(enabled):
-        rig = Rig("NatashaK", device=device, model=smooth, busy=False)
+        rig = Rig(device=device, model=smooth)
+        rig.opt = kind(rig.model.parameters(), lr=0.02)
         scaler = torch.amp.GradScaler(device.type, growth_interval=3, enabled=enabled)
         for rig.steps in range(12):
             rig.opt.zero_grad()
@@ -82,9 +87,11 @@ def test_a_grad_scaler_with_clipping_and_an_overflow(device):
     assert_same(run(True), run(False))
 
 
-def test_a_compiled_step_gives_the_eager_run_and_never_compiles_again(device):
+@both_classes
+def test_a_compiled_step_gives_the_eager_run_and_never_compiles_again(device, kind):
     def run(compiled):
-        rig = Rig("NatashaK", device=device, model=smooth, busy=False)
+        rig = Rig(device=device, model=smooth)
+        rig.opt = kind(rig.model.parameters(), lr=0.02)
         scheduler = torch.optim.lr_scheduler.OneCycleLR(rig.opt, 0.05, 30)
         step = torch.compile(rig.opt.step, backend="eager") if compiled else rig.opt.step
         for rig.steps in range(24):

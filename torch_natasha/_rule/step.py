@@ -120,8 +120,8 @@ def _step_batch(
     largest = (largest * factor).nan_to_num_(0.0)
     in_range = squarable(largest, lift=eps is None)
     factors = in_range * (-factor if group["maximize"] else factor)
-    if eps is None:
-        eps = batch.each_matrix(largest * in_range * _RELATIVE_EPS)
+    if eps is None:  # A matrix divides by a mean over all its entries, and needs none.
+        eps = 0.0 if batch.treatment.rank else batch.each_matrix(largest * in_range * _RELATIVE_EPS)
     count = batch.each_matrix(batch["step"].add_(live))
     settings = Settings(group["betas"], eps + request.damping, count, live)
 

@@ -1,4 +1,4 @@
-"""NatashaK in the unchanged loop, for each of the two processes of `test_distributed.py`."""
+"""NatashaW and NatashaK in AdamW's loop, for each of the two processes of `test_distributed.py`."""
 
 from unittest import mock
 
@@ -12,7 +12,8 @@ from torch.distributed.tensor import DTensor, Partial, Shard, init_device_mesh
 
 import torch_natasha as tn
 
-OPTIONS = {"rank": 2, "outer_steps": 4, "weight_decay": 0.1, "eps": 1e-9}
+_SHARED = {"lr": 0.015, "rank": 2, "weight_decay": 0.1, "total_steps": 12}
+OPTIONS = {"NatashaW": _SHARED, "NatashaK": _SHARED | {"outer_steps": 4}}
 WRAPPERS = ("ddp", "zero", "rows", "columns")
 
 
@@ -33,8 +34,8 @@ def train(model, opt, steps, part=slice(None)):
     return torch.cat([p.detach().flatten() for p in whole])
 
 
-def _build(wrapper):
-    model = network()
+def _build(name, wrapper):
+    model, kind = network(), getattr(tn, name)
     if wrapper in ("ddp", "zero"):
         model = nn.parallel.DistributedDataParallel(model)
     else:
@@ -48,33 +49,40 @@ def _build(wrapper):
     if wrapper == "zero":
         from torch.distributed.optim import ZeroRedundancyOptimizer
 
-        return model, ZeroRedundancyOptimizer(model.parameters(), tn.NatashaK, lr=0.015, **OPTIONS)
-    return model, tn.NatashaK(model.parameters(), **OPTIONS)
+        return model, ZeroRedundancyOptimizer(model.parameters(), kind, **OPTIONS[name])
+    return model, kind(model.parameters(), **OPTIONS[name])
 
 
 def cases(folder):
+    for name in OPTIONS:
+        for key, result in _cases(name, f"{folder}/rule-{name}"):
+            yield (name, *key), result
+
+
+def _cases(name, folder):
+    kind = getattr(tn, name)
     half = slice(4 * dist.get_rank(), 4 * dist.get_rank() + 4)
     for wrapper in WRAPPERS:
-        model, opt = _build(wrapper)
+        model, opt = _build(name, wrapper)
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
             train(model, opt, range(5), half)
         if wrapper == "rows":
-            yield "framed traffic", max(call.args[0].numel() for call in reduce.call_args_list)
+            yield ("traffic",), max(call.args[0].numel() for call in reduce.call_args_list)
         if wrapper in ("rows", "columns"):
             state = dict(zip("mo", get_state_dict(model, opt), strict=True))
             dcp.save(state, checkpoint_id=f"{folder}/{wrapper}")
-            fresh = _build("rows")  # From the columns' checkpoint, it is cut anew.
+            fresh = _build(name, "rows")  # From the columns' checkpoint, it is cut anew.
             state = dict(zip("mo", get_state_dict(*fresh), strict=True))
             dcp.load(state, checkpoint_id=f"{folder}/{wrapper}")
             set_state_dict(*fresh, model_state_dict=state["m"], optim_state_dict=state["o"])
-            yield ("framed resumed", wrapper), train(*fresh, range(5, 9), half)
-        yield ("framed", wrapper), train(model, opt, range(5, 9), half)
+            yield ("resumed", wrapper), train(*fresh, range(5, 9), half)
+        yield ("trained", wrapper), train(model, opt, range(5, 9), half)
     mesh, values = init_device_mesh("cpu", (2,)), torch.tensor([1.0, -3.0]) + 3 * dist.get_rank()
     p = nn.Parameter(DTensor.from_local(torch.zeros(2), mesh))
     p.grad = DTensor.from_local(values, mesh, [Partial()])
-    tn.NatashaK([p], lr=0.5).step()
-    yield "framed partial", p.detach().to_local()
+    kind([p], lr=0.5).step()
+    yield ("partial",), p.detach().to_local()
     try:
-        tn.NatashaK(FullyShardedDataParallel(network(), device_id=torch.device("cpu")).parameters())
+        kind(FullyShardedDataParallel(network(), device_id=torch.device("cpu")).parameters())
     except ValueError as error:
-        yield "framed fsdp1", str(error)
+        yield ("fsdp1",), str(error)
