@@ -1,6 +1,6 @@
-"""Train one network on MNIST with NatashaK, Natasha2, SGD and Adam, at equal gradients.
+"""Train one network on MNIST with NatashaW, Natasha2, SGD and Adam, at equal gradients.
 
-NatashaK runs at its default rate. The others get the best of several, on a validation split.
+NatashaW gets Adam's learning rate. The others get the best of several, on a validation split.
 """
 
 from __future__ import annotations
@@ -12,12 +12,11 @@ from typing import Any
 
 from . import cli, curves, data
 from .methods import METHODS
-from .networks.rivals import DEFAULT_RATE
 from .tasks import TASKS, Problem
 from .training import train
 from .tuning import best_rate, tune
 
-_FIRST_RATES = {"natasha2": 0.08, "sgd": 0.08, "adam": 8e-3}
+_FIRST_RATES = {"natasha2-preconditioned": 8e-3, "natasha2": 0.08, "sgd": 0.08, "adam": 8e-3}
 
 
 def _digits(args: Any) -> tuple[str, tuple[data.Images, data.Images]]:
@@ -42,16 +41,16 @@ def _demo(args: Any) -> None:
 
         return best_rate(tune(score, _FIRST_RATES[name], trials))
 
-    runs, rows = {}, []
-    for name, lr in {"natashak": DEFAULT_RATE, **{n: tuned(n) for n in _FIRST_RATES}}.items():
+    runs, rows, rates = {}, [], {name: tuned(name) for name in _FIRST_RATES}
+    for name, lr in ({"natashaw": rates["adam"]} | rates).items():
         runs[name] = [run := train(problem, METHODS[name], lr, 1, points)]
         end = run["curve"][-1] if run["score"] < math.inf else None
-        rows.append({"Optimizer": METHODS[name].title, "Rate": lr} | _cells(end))
+        rows.append({"Optimizer": METHODS[name].title, "Learning rate": lr} | _cells(end))
     title = f"784-128-10 network, {source}, cosine schedule"
     cli.publish(args.out, "demo", f"{title}\n\n{cli.table(rows)}", runs)
     curves.write_logs(args.out / "tensorboard", runs)
     curves.plot(args.out / "demo.png", title, runs, axes=("evaluations",))
-    print("NatashaK ran at its default rate; the others were tuned. docs/benchmarks.md has more.")
+    print("NatashaW got Adam's learning rate; the others were tuned. See docs/benchmarks.md.")
     print(f"Plot: {args.out / 'demo.png'}\nCurves: {cli.tensorboard_command(args.out)}")
 
 

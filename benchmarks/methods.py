@@ -54,6 +54,10 @@ def _other_mars(params: Any, lr: float, _decay: float, _data: tn.Objective) -> A
     return MARS(params, lr=lr, optimize_1d=True, weight_decay_1d=0.0)
 
 
+def _natashaw(params: Any, lr: float, _decay: float, _data: tn.Objective) -> Any:
+    return tn.NatashaW(params, lr=lr, weight_decay=0)
+
+
 def _natashak(params: Any, lr: float, _decay: float, _data: tn.Objective) -> Any:
     return tn.NatashaK(params, lr=lr, search="never")  # A search would miss the L2 term.
 
@@ -72,8 +76,21 @@ RIVALS = {
     ),
 }
 OURS = {
+    "natashaw": Method("NatashaW", _natashaw, "adam", applies_decay=False),
     "natashak": Method("NatashaK", _natashak, "adam", 5, applies_decay=False),
     "natasha2": Method("Natasha2, default", ours(tn.Natasha2), steady=True),
+    "natasha2-preconditioned": Method(
+        "Natasha2, preconditioned",
+        ours(
+            tn.Natasha2,
+            base=tn.NatashaW,
+            sigma=0,
+            snapshot_batches=32,
+            inner_steps=32,
+            coefficient=0.5,
+        ),
+        "adam",
+    ),
     "natasha2-auto": Method("Natasha2, auto warm start", ours(tn.Natasha2, warm_start="auto")),
     "natasha2-auto-adam": Method(
         "Natasha2, auto warm start, Adam",

@@ -23,7 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_natasha as tn
-from torch_natasha._rule.rule import REFRESH_EVERY
+from torch_natasha._rule.rule import FIRST_REFRESHES, REFRESH_EVERY
 
 from . import cli
 from .networks.rivals import METHODS
@@ -32,7 +32,7 @@ from .training import clock
 # Width, blocks and vocabulary. The last is GPT-2.
 SIZES = [(128, 4, 2048), (256, 8, 16384), (512, 10, 16384), (768, 12, 50257)]
 _QUICK = (72, 1, 80)
-_WARM_UP = 4  # From here on, any REFRESH_EVERY steps of NatashaK do the same work.
+_WARM_UP = FIRST_REFRESHES  # From here on, any REFRESH_EVERY steps of NatashaK do the same work.
 
 
 def _weights(width: int, blocks: int, vocabulary: int) -> nn.Module:
@@ -53,7 +53,7 @@ def _seconds(work: Callable[[], Any], device: torch.device) -> float:
 def _step_seconds(model: nn.Module, opt: Any, steps: int, device: torch.device) -> float:
     """The mean of `steps`, after those that make the state."""
     times = []
-    for _ in range(min(_WARM_UP, 1 + steps) + steps):
+    for _ in range((_WARM_UP if steps == REFRESH_EVERY else 2) + steps):
         for p in model.parameters():
             p.grad = torch.empty_like(p).uniform_(-1, 1)
         times.append(_seconds(opt.step, device))
@@ -90,10 +90,10 @@ def _temporary_bytes(size: tuple[int, int, int]) -> int:
         params = list(_weights(*size).parameters())
     for p in params:
         p.grad = torch.empty_like(p)
-    opt = tn.NatashaK(params, outer_steps=2)
+    opt = tn.NatashaK(params)
     opt.step()
     with _Allocations() as allocations:
-        opt.step()  # It has a turn and an outer step.
+        opt.step()  # It has a refresh.
     return allocations.peak
 
 
@@ -105,7 +105,6 @@ def _own_cost(size: tuple[int, int, int], device: torch.device) -> dict[str, Any
 
     count = sum(p.numel() for p in _weights(*size).parameters())
     ours, held = measure("natashak", size, REFRESH_EVERY)
-    plain_held = measure("no-outer-step", size, 1)[1]
     row = {"Parameters": f"{count / 1e6:.1f}M", "AdamW": f"{measure('adamw', size, 2)[0]:.3f}"}
     row["NatashaK"] = f"{ours:.3f}"
     for method, title in (("muon", "Muon"), ("soap", "SOAP")):
@@ -114,9 +113,8 @@ def _own_cost(size: tuple[int, int, int], device: torch.device) -> dict[str, Any
         row[title] = f"{size[1] * measure(method, (size[0], 1, 0), 1)[0]:.3f}"
     return row | {
         "NatashaK, ns per parameter": f"{1e9 * ours / count:.1f}",
-        "Copies": f"{held / 4 / count:.2f}",
-        "Copies, no outer step": f"{plain_held / 4 / count:.2f}",
-        "Temporary copies": f"{_temporary_bytes(size) / 4 / count:.2f}",
+        "State over parameters": f"{held / 4 / count:.2f}",
+        "Workspace over parameters": f"{_temporary_bytes(size) / 4 / count:.2f}",
     }
 
 
@@ -172,9 +170,9 @@ def _rank(rank: int, ranks: int, size: tuple[int, int, int], folder: str) -> Non
     model = fully_shard(nn.Sequential(_weights(*size)), mesh=init_device_mesh("cpu", (ranks,)))
     opt, seconds, sent = tn.NatashaK(model.parameters()), [], []
 
-    def counted(tensor: Tensor, group: Any, reduce: Any = dist.all_reduce) -> None:
+    def counted(tensor: Tensor, *args: Any, reduce: Any = dist.all_reduce, **kwargs: Any) -> None:
         sent.append(tensor.nbytes)
-        reduce(tensor, group=group)
+        reduce(tensor, *args, **kwargs)
 
     for step in range(_WARM_UP + REFRESH_EVERY):
         for p in model.parameters():
@@ -213,7 +211,7 @@ def _suite(args: Any) -> None:
 
     sizes = [_QUICK] if args.quick else SIZES
     results = {
-        "Seconds in the optimizer's step, and NatashaK's state in copies of the parameters": rows(
+        "Seconds in the optimizer's step, and NatashaK's memory": rows(
             partial(_own_cost, device=args.device), sizes, "own"
         ),
         "Seconds in a whole step": rows(

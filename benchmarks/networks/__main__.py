@@ -1,4 +1,6 @@
-"""Train networks with NatashaK at its defaults, and with tuned SGD, AdamW, Muon and SOAP.
+"""Train networks with NatashaW and NatashaK, and with tuned SGD, AdamW, Muon and SOAP.
+
+NatashaW gets tuned AdamW's arguments, and NatashaK runs at its defaults.
 
 Finished runs are saved, so the same command goes on after an interruption. Delete the results'
 folder after changing the code, or only its "times" to time the steps again on an idle machine.
@@ -6,7 +8,6 @@ folder after changing the code, or only its "times" to time the steps again on a
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,20 +16,19 @@ import torch
 from tqdm.auto import tqdm
 
 from .. import cli
-from . import report
+from . import report, studies
 from .catalogue import TASKS
 from .contest import Contest, speed_up
-from .rivals import OURS, Setting
+from .rivals import Setting
 
 _PAIRS = {"SGD or AdamW": ("SGD", "AdamW"), "Muon or SOAP": ("Muon", "SOAP")}
-_FACTORS = (0.1, 0.3, 1, 3, 10)
 
 
 def _entrants(contest: Contest) -> dict[str, Setting]:
     entrants = {"SGD": contest.tuned("sgd"), "AdamW": contest.tuned("adamw")}
     if contest.task.role != "fine-tuning" or contest.args.all_rivals:
         entrants |= {"Muon": contest.tuned("muon"), "SOAP": contest.better_soap()}
-    return entrants | {"NatashaK": contest.ours()}
+    return entrants | {"NatashaW": contest.swapped(), "NatashaK": contest.ours()}
 
 
 def _race(contest: Contest) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def _race(contest: Contest) -> dict[str, Any]:
         column: {
             "setting": setting,
             "mean": contest.mean(setting),
-            "test": [run["test"] for run in contest.seeds(setting)],
+            "test": contest.tests(setting),
             "curves": [run["curve"] for run in contest.seeds(setting)],
             "step_seconds": times[setting.method],
         }
@@ -66,41 +66,12 @@ def _race(contest: Contest) -> dict[str, Any]:
     }
 
 
-def _study(contests: list[Contest], out: Any) -> None:
-    def tests(contest: Contest, setting: Setting) -> str:
-        return report.cell([run["test"] for run in contest.seeds(setting)])
-
-    def first_seed(contest: Contest, setting: Setting) -> str:
-        return report.cell([contest.run(setting)["test"]])
-
-    parts = [
-        {"Task": c.task.title}
-        | {method.title: tests(c, c.ours(name)) for name, method in OURS.items()}
-        for c in contests
-    ]
-    rates = [
-        {"Task": c.task.title, "Tuned AdamW": first_seed(c, c.tuned("adamw"))}
-        | {f"{c.ours(factor=f).lr:g}": first_seed(c, c.ours(factor=f)) for f in _FACTORS}
-        for c in contests
-    ]
-    searches = [
-        {
-            "Task": c.task.title,
-            "Without a closure": first_seed(c, c.ours()),
-            "With one": first_seed(c, c.ours("searching")),
-            "Work in searches": f"{c.run(c.ours('searching')).get('extra_work', math.nan):.1%}",
-        }
-        for c in contests
-    ]
-    text = "\n\n".join([cli.table(parts), "On one seed:", cli.table(rates), cli.table(searches)])
-    cli.publish(out, "study", text, {"parts": parts, "rates": rates, "searches": searches})
-
-
 def _suite(args: Any) -> None:
     torch.set_flush_denormal(True)  # Or they would slow down some optimizers, on a CPU only.
     try:
-        if args.study:
-            _study([Contest(args, name) for name in args.tasks], args.out)
+        if args.study or args.swap:
+            study = studies.vary if args.study else studies.swap
+            study([Contest(args, name) for name in args.tasks], args.out)
             return
         results = {name: _race(Contest(args, name)) for name in tqdm(args.tasks, disable=None)}
     finally:
@@ -131,6 +102,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--all-rivals", action="store_true", help="Muon and SOAP in fine-tuning too"
     )
     parser.add_argument("--study", action="store_true", help="vary NatashaK's parts and its rate")
+    parser.add_argument("--swap", action="store_true", help="NatashaW in AdamW's and Muon's place")
     cli.run(parser, _suite, argv)
 
 

@@ -138,7 +138,7 @@ TASKS = {
         embedding_lr=0.25,
     ),
     "subword-512": Task(
-        "Subword transformer, width 512", _LOSS, 300, _subwords(512), (0.1, 0.002, 0.003),
+        "Subword transformer, width 512", _LOSS, 300, _subwords(512), (0.1, 0.002, 0.0075),
         embedding_lr=0.25,
     ),
     "distilgpt2": Task(

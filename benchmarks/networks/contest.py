@@ -60,10 +60,10 @@ class Contest:
         return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, trials)))
 
     def tuned(self, name: str, scheduled: bool = True) -> Setting:
-        """The best learning rate; then for Muon that of the embeddings; then the best decay."""
+        """The best learning rate; for Muon and NatashaW, that of the embeddings; the best decay."""
         method, embedding_lr = METHODS[name], self.task.embedding_lr
         start = Setting(name, self.task.rates[method.rate], method.decays[0], scheduled)
-        if apart := name == "muon" and embedding_lr:
+        if apart := name in ("muon", "natashaw") and embedding_lr:
             start = start.given(embedding_lr=embedding_lr)
         best = self._best(lambda lr: start._replace(lr=lr), start.lr / (1 if scheduled else STEP))
         if apart:
@@ -78,6 +78,16 @@ class Contest:
     def ours(self, variant: str = "natashak", factor: float = 1.0) -> Setting:
         rate = PRETRAINED_RATE if self.task.gentle else DEFAULT_RATE
         return Setting(variant, float(f"{factor * rate:.3g}"), 0.0)
+
+    def swapped(self) -> Setting:
+        """NatashaW with tuned AdamW's arguments. Fine-tuning also tries twice the learning rate."""
+        same = self.tuned("adamw")._replace(method="natashaw")
+        if self.task.role != "fine-tuning":
+            return same
+        return min(same, same.times(2), key=self.validation)
+
+    def tests(self, setting: Setting) -> list[float]:
+        return [run["test"] for run in self.seeds(setting)]
 
     def mean(self, setting: Setting, share: float = 1.0) -> float:
         return statistics.fmean(run["test"] for run in self.seeds(setting, share))

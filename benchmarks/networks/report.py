@@ -16,7 +16,14 @@ from .. import cli
 from .catalogue import TASKS
 
 Results = dict[str, dict[str, Any]]
-COLOURS = {"SGD": "C7", "AdamW": "C0", "Muon": "C2", "SOAP": "C4", "NatashaK": "C3"}
+COLOURS = {
+    "SGD": "C7",
+    "AdamW": "C0",
+    "Muon": "C2",
+    "SOAP": "C4",
+    "NatashaW": "C1",
+    "NatashaK": "C3",
+}
 
 
 def cell(values: list[float]) -> str:
@@ -108,5 +115,5 @@ def plot(path: Path, results: Results) -> None:
             )
         panel.grid(alpha=0.25)
     handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(*handles, loc="outside upper center", ncols=len(COLOURS), frameon=False)
     figure.savefig(path, dpi=80)

@@ -26,6 +26,9 @@ class Setting(NamedTuple):
     def given(self, **options: Any) -> Setting:
         return self._replace(options=tuple(sorted((dict(self.options) | options).items())))
 
+    def times(self, factor: float) -> Setting:
+        return self._replace(lr=float(f"{factor * self.lr:.2g}"))
+
 
 @dataclass(frozen=True)
 class Method:
@@ -38,16 +41,28 @@ class Method:
     closure: bool = False
 
 
-def _plain(kind: Any, **options: Any) -> Any:
-    def build(model: nn.Module, lr: float, decay: float, **given: Any) -> Any:
-        params = [p for p in model.parameters() if p.requires_grad]
-        return kind(params, lr=lr, weight_decay=decay, **options | given)
-
-    return build
-
-
 def embeddings(model: nn.Module) -> set[Tensor]:
     return {m.weight for m in model.modules() if isinstance(m, nn.Embedding)}
+
+
+def _groups(model: nn.Module, embedding_lr: float | None) -> list[dict[str, Any]]:
+    params = [p for p in model.parameters() if p.requires_grad]
+    if embedding_lr is None:
+        return [{"params": params}]
+    tables = embeddings(model)
+    return [
+        {"params": [p for p in params if p not in tables]},
+        {"params": [p for p in params if p in tables], "lr": embedding_lr},
+    ]
+
+
+def _plain(kind: Any, **options: Any) -> Any:
+    def build(
+        model: nn.Module, lr: float, decay: float, embedding_lr: float | None = None, **given: Any
+    ) -> Any:
+        return kind(_groups(model, embedding_lr), lr=lr, weight_decay=decay, **options | given)
+
+    return build
 
 
 class Muon(torch.optim.AdamW):
@@ -63,10 +78,7 @@ class Muon(torch.optim.AdamW):
         params, tables = [p for p in model.parameters() if p.requires_grad], embeddings(model)
         self.hidden = [p for p in params if p.ndim > 1 and p not in tables][:-1]
         self.momenta = [torch.zeros_like(p) for p in self.hidden]
-        groups = [
-            {"params": [p for p in params if p not in tables]},
-            {"params": [p for p in params if p in tables], "lr": embedding_lr or lr},
-        ]
+        groups = _groups(model, embedding_lr)
         super().__init__(groups, lr, (0.9, 0.99), weight_decay=decay, fused=True)
 
     @torch.no_grad()
@@ -119,7 +131,7 @@ MATRIX_METHODS = {
 OURS = {
     "natashak": Method("NatashaK", _plain(tn.NatashaK)),
     "natashaw": Method("NatashaW", _plain(tn.NatashaW, betas=(0.9, 0.99))),
+    "searching": Method("With a closure", _plain(tn.NatashaK), closure=True),
 }
 METHODS = BASELINES | MATRIX_METHODS | OURS
-METHODS["searching"] = Method("With a closure", _plain(tn.NatashaK), closure=True)
 DEFAULT_RATE = inspect.signature(tn.NatashaK).parameters["lr"].default

@@ -11,7 +11,7 @@ from benchmarks import __main__ as suites
 from benchmarks.networks.catalogue import TASKS
 from benchmarks.networks.contest import speed_up
 from benchmarks.networks.problems import Poisson
-from benchmarks.networks.rivals import Muon
+from benchmarks.networks.rivals import DEFAULT_RATE, Muon
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
 
@@ -32,13 +32,25 @@ def test_every_suite_is_listed(capsys):
 def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
     quick("networks", tmp_path, device, "--tasks", "physics")
     entries = json.loads((tmp_path / "networks.json").read_text())["physics"]["entries"]
-    assert list(entries) == ["SGD", "AdamW", "Muon", "SOAP", "NatashaK"]
-    assert entries["NatashaK"]["setting"] == ["natashak", 0.015, 0.0]
+    assert list(entries) == ["SGD", "AdamW", "Muon", "SOAP", "NatashaW", "NatashaK"]
+    assert entries["NatashaK"]["setting"][:3] == ["natashak", DEFAULT_RATE, 0.0]
+    assert entries["NatashaW"]["setting"][1:] == entries["AdamW"]["setting"][1:]
     assert (tmp_path / "networks.png").stat().st_size > 5_000
-    assert len(list(tmp_path.rglob("events.*"))) == 5
+    assert len(list(tmp_path.rglob("events.*"))) == 6
     quick("networks", tmp_path, device, "--tasks", "physics", "--study")
     parts = json.loads((tmp_path / "study.json").read_text())["parts"][0]
-    assert parts["NatashaK"] != parts["Without frames"]
+    assert parts["NatashaK"] != parts["Rank 8"]
+
+
+@pytest.mark.slow
+def test_the_swap_gives_natashaw_each_of_adamws_settings(tmp_path, device):
+    quick("networks", tmp_path, device, "--tasks", "physics", "--swap")
+    lines = next((tmp_path / "results").iterdir()).read_text().splitlines()
+    runs = [json.loads(line)["run"] for line in lines]
+    ours = [run | {"method": "adamw"} for run in runs if run["method"] == "natashaw"]
+    assert len(ours) == 4
+    assert all(run in runs for run in ours)
+    assert (tmp_path / "swap.md").read_text(encoding="utf-8").count("→") == 4
 
 
 @pytest.mark.slow
@@ -56,7 +68,7 @@ def test_a_task_has_a_gradient_and_a_score(name, device):
 def test_the_scaling_suite_counts_the_state(tmp_path, device):
     quick("scaling", tmp_path, device)
     own, _, sharded = json.loads((tmp_path / "scaling.json").read_text()).values()
-    assert float(own[0]["Copies"]) - float(own[0]["Copies, no outer step"]) == pytest.approx(2)
+    assert 2 < float(own[0]["State over parameters"]) < 3  # At width 72, the factors are large.
     assert sharded[0]["Processes"] == 1
 
 

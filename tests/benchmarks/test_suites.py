@@ -26,9 +26,9 @@ def test_the_demo_says_which_digits_it_uses_and_writes_its_results(tmp_path, dev
     assert "5,000 real MNIST digits" in (printed := capsys.readouterr().out)
     assert "tensorboard --logdir" in printed
     runs = json.loads((tmp_path / "demo.json").read_text())
-    assert [seeds[0]["curve"][-1]["evaluations"] for seeds in runs.values()] == [60] * 4
+    assert [seeds[0]["curve"][-1]["evaluations"] for seeds in runs.values()] == [60] * 5
     assert (tmp_path / "demo.png").stat().st_size > 10_000
-    assert len(list(tmp_path.rglob("events.*"))) == 4
+    assert len(list(tmp_path.rglob("events.*"))) == 5
 
 
 def test_the_demo_does_not_fall_back_when_the_named_folder_lacks_the_data(tmp_path, device):

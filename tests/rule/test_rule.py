@@ -199,4 +199,6 @@ def test_a_basis_is_orthonormal_in_float32_after_a_gradient_of_low_rank(device, 
     assert succeeded.all()
     expected = torch.linalg.qr(image).Q
     overlap = (expected.mT @ basis.cpu().double()).abs()
-    torch.testing.assert_close(overlap, torch.eye(64).double().expand(20, 64, 64), rtol=0, atol=2e-3)
+    torch.testing.assert_close(
+        overlap, torch.eye(64).double().expand(20, 64, 64), rtol=0, atol=2e-3
+    )
