@@ -40,7 +40,7 @@ from .optimizers.svrg import SVRG
 from .optimizers.zo_sgd import ZOSGD
 from .optimizers.zo_svrg import ZOSVRG
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AAM",

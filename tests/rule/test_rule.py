@@ -186,7 +186,7 @@ def test_long_silence_leaves_no_denormal_numbers(device, kind):
     for _ in range(30):
         feed(opt, [[0 * gradient for gradient in steps[0]]] * 6)
         for slot in opt.state.values():
-            assert not any(((0 < v.abs()) & (v.abs() < 1.2e-38)).any() for v in slot.values())
+            assert not any(((v.abs() > 0) & (v.abs() < 1.2e-38)).any() for v in slot.values())
     assert moves(opt, steps)[-1].abs().mean() > 1e-4
 
 

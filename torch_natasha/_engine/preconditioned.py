@@ -111,7 +111,7 @@ class PreconditionedRule(Rule):
             max_norm=limit or math.inf,
             corrected=corrected,
             damping=now.damping,
-            count=now.ticks + 1,
+            number=now.ticks + 1,
         )
         skipped, norm = step(self._groups, self._state, self.roles, gradients, request)
         if norm is not None:

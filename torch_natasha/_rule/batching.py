@@ -90,7 +90,7 @@ class Batch(Mapping[str, Tensor]):
         for tensors, stack, version in self._copies:
             if stack._version != version:  # noqa: SLF001
                 parts = stack.view(len(tensors), *tensors[0].shape).unbind()
-                torch._foreach_copy_(tensors, parts)  # noqa: SLF001
+                torch._foreach_copy_(tensors, parts)
         self._stacks, self._copies = {}, []
 
     def _writable(self, tensors: list[Tensor], name: str) -> Tensor:

@@ -57,8 +57,8 @@ class Factor:
         return self.project_back(self.project(x) * self._inverse_scales().sqrt_())
 
     def measure(self, coordinates: Tensor, squares: Tensor, other: Factor) -> tuple[Tensor, Tensor]:
-        """Samples of the scales and of the statistic, from a matrix in both factors' coordinates."""
-        whitening = other.summable(other._inverse_scales())  # noqa: SLF001
+        """Samples of the scales and the statistic, from a matrix in both factors' coordinates."""
+        whitening = other.summable(other._inverse_scales())
         whitened_top = coordinates[:, : self._rank] * whitening.mT
         scales = other.total(squares @ whitening)
         statistic = self.project_back(other.total(coordinates @ whitened_top.mT))

@@ -65,13 +65,15 @@ def _factor(old: Slot, axis: Axis) -> dict[str, Tensor]:
 
 def _plain_squares(old: Slot) -> Tensor:
     """Each entry's second moment, taking the coordinates in the old bases as uncorrelated."""
-    left, right = (old.get(f"{side}_frame") for side in _SIDES.values())
     total = torch.zeros((), device=old["power"].device)
     for rows in ("top", "rest"):
         for columns in ("top", "rest"):
             name = f"exp_avg_sq_{rows}_{columns}".removesuffix("_rest_rest")
             if name in old:
                 block = _upright(old[name], Axis.ROWS)
-                block = left.square() @ block if rows == "top" else block
-                total = total + (block @ right.flatten(1).square() if columns == "top" else block)
+                if rows == "top":
+                    block = old["rows_frame"].square() @ block
+                if columns == "top":
+                    block = block @ old["columns_frame"].flatten(1).square()
+                total = total + block
     return total

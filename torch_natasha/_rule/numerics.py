@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ def safe(divisor: Tensor) -> Tensor:
 
 
 def flush_(x: Tensor, squared: bool = False) -> Tensor:
-    """Zero what is about to decay into denormals, or whose products would. A CPU is slow on them."""
+    """Zero what is about to decay into denormals, or whose products would: they slow a CPU."""
     least = 1000 * torch.finfo(x.dtype).tiny
     return torch.hardshrink(x, least**0.5 if squared else least, out=x)
 
@@ -37,14 +38,14 @@ def orthonormalize(x: Tensor, total: Callable[[Tensor], Tensor]) -> tuple[Tensor
     matrix over the shards. It squares the condition number, so a first pass with a shift lowers
     that (Fukaya et al., shifted CholeskyQR).
     """
-    shift, succeeded = 4 * x.shape[2] * torch.finfo(x.dtype).eps, True
+    shift, failures = 4 * x.shape[2] * torch.finfo(x.dtype).eps, []
     for pass_shift in (shift, 0.0):
         gram = total(x.mT @ x)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + pass_shift)
         factor, failure = torch.linalg.cholesky_ex(gram, upper=True)
         x = torch.linalg.solve_triangular(factor, x, upper=True, left=False)
-        succeeded = (failure == 0)[:, None, None] & succeeded
-    return x, succeeded
+        failures.append(failure)
+    return x, (failures[0] + failures[1] == 0)[:, None, None]
 
 
 @contextmanager
@@ -54,7 +55,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on.
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            backends: Any = torch.backends
+            for backend in (backends.cuda.matmul, backends.mkldnn.matmul):
                 if (precision := backend.fp32_precision) in ("tf32", "bf16"):
                     stack.callback(setattr, backend, "fp32_precision", precision)
                     backend.fp32_precision = "ieee"

@@ -111,7 +111,7 @@ class Roles:
             group["params"] = self.parameters_of(group["params"])
 
     def find(self, params: Sequence[Tensor]) -> None:
-        """Look among all live layers for those that hold these parameters, and forget any others."""
+        """Look among all live layers for those that hold these parameters, and forget others."""
         self._known = {p: self._known[p] for p in params if p in self._known}
         self._names = {p: self._names[p] for p in params if p in self._names}
         new = [p for p in params if p not in self._known]

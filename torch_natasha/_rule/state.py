@@ -21,9 +21,8 @@ from .sharding import Axis, matrix_dims, real_shape
 Slot = dict[str, Any]
 State = Mapping[str, Tensor]  # The same entries, stacked for a batch of matrices.
 
-CLOCK = (
-    "clock"  # It counts steps on the host, to time the refreshes. "step" leaves out skipped ones.
-)
+# It counts steps on the host, to time the refreshes. "step" leaves out skipped ones.
+CLOCK = "clock"
 
 
 class Entry(NamedTuple):

@@ -37,7 +37,7 @@ class Request(NamedTuple):
         max_norm: Clip the whole gradient to this norm. With infinity it is only measured.
         corrected: Variance-reduced gradients for the momentum. Weight decay is a term of them.
         damping: Added to eps.
-        count: The number of this update, by which outer steps are timed.
+        number: That of this update, by which outer steps are timed.
     """
 
     skip: Tensor | None = None
@@ -46,7 +46,7 @@ class Request(NamedTuple):
     max_norm: float | None = None
     corrected: Gradients | None = None
     damping: float = 0.0
-    count: int = 0
+    number: int = 0
 
 
 class Outcome(NamedTuple):
@@ -136,7 +136,7 @@ def _step_batch(
     lr = live * (lr.reshape(()).to(live) if isinstance(lr, Tensor) else lr)
     move = direction.mul_(-lr * _width_factor(batch, weights) if request.by_width else -lr)
     if period := group.get("outer_steps"):
-        add_outer_step_(move, batch, None if request.count % period else (lr > 0).to(lr))
+        add_outer_step_(move, batch, None if request.number % period else (lr > 0).to(lr))
     if group["weight_decay"] and corrected is None:
         weights.mul_(1 - lr * group["weight_decay"])
     weights.add_(move)
@@ -150,7 +150,7 @@ def _direction(
         if corrected is None:
             return adamw.direction(gradient, batch, settings)
         return adamw.corrected_direction(gradient, corrected, batch, settings, batch.sums)
-    torch._foreach_add_([member.slot[CLOCK] for member in batch.members], 1)  # noqa: SLF001
+    torch._foreach_add_([member.slot[CLOCK] for member in batch.members], 1)
     if corrected is None:
         longer = longer_axis(real_shape(batch.first), batch.treatment)
         return rule.direction(gradient, batch, settings, batch.sums, longer, batch.refresh)

@@ -50,7 +50,7 @@ _SEARCH_SHARE = 0.02  # Of all the work, for searches that lead nowhere.
 
 @dataclass(kw_only=True)
 class _Rule:
-    betas: Betas = (0.9, 0.95)
+    betas: Betas = (0.85, 0.95)
     eps: NonNegative | None = None
     weight_decay: NonNegative = 0.0
     precondition: bool | None = None
@@ -75,29 +75,26 @@ class _Status:
 
 
 class NatashaK(Optimizer):
-    """AdamW in tracked Kronecker frames, with outer momentum. It takes the place of AdamW.
+    """NatashaW's update, with a learning rate that is scaled by each layer's width.
 
-    Each weight is a matrix of its first dimension by the rest. Each side has a frame: its top
-    `rank` directions of gradient covariance, followed by Oja's rule. Adam's second moment is kept
-    in both frames, and its step is taken there. After every `outer_steps` updates, their sum gets
-    Nesterov momentum. With `rank=0` and `outer_steps=0` it is AdamW.
+    So one default `lr` serves new weights of any width. Start from 1e-3 for pretrained weights.
+    It runs in AdamW's loop, and `print(opt)` shows how each weight is treated.
 
     Given a closure or an objective, it searches for negative curvature when it stalls. With
-    `snapshot_batches` its first moment is fed SVRG's gradient, and it converges at a constant rate.
+    `snapshot_batches` its momentum is fed SVRG's gradient, and it converges at a constant `lr`.
 
-    The method is this project's own, and no theorem covers it. docs/natashak.md has the whole rule.
-    Start from the default `lr` for new weights, and from 1e-3 for pretrained weights.
+    The method is this project's own, and no theorem covers it. docs/rule.md has the whole rule.
 
-    Cost: one gradient per update, or three with snapshots. Memory: four copies of the parameters
-    and the frames; two copies fewer with `outer_steps=0`, and two more with snapshots.
+    Cost: one gradient per update, or three with snapshots. Memory: 1.8 times the parameters on
+    GPT-2. Snapshots and `outer_steps` each add twice the parameters.
 
     Example:
         >>> opt = tn.NatashaK(model.parameters())
         >>> batch_loss(batches[0]).backward()
         >>> opt.step()
 
-    Reference: it builds on SOAP (Vyas et al.), KL-Shampoo (Lin et al.), Oja's rule, and outer
-    momentum as in Katyusha X (Allen-Zhu) and SNOO (Kallusky et al.).
+    Reference: it builds on KL-Shampoo (Lin et al.), Oja's rule, NorMuon (Li et al.), grafting
+    (Agarwal et al.) and the width scaling of muP (Yang et al.).
     """
 
     _options: Options

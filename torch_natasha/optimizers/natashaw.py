@@ -33,7 +33,7 @@ class NatashaW(torch.optim.Optimizer):
 
     A matrix moves along its momentum, whitened on both sides by low-rank Kronecker factors, and
     about 1.5 times as far as AdamW would move it. Vectors and embedding tables get AdamW itself.
-    `print(opt)` shows how each weight is treated. A step with a NaN or infinite gradient is skipped.
+    `print(opt)` shows how each weight is treated. A step with a non-finite gradient is skipped.
 
     The method is this project's own, and no theorem covers it. docs/rule.md has the whole rule.
 
