@@ -89,7 +89,7 @@ def gradients(name: str, eps: float, seed: int) -> dict[str, int]:
 def first_snapshot(name: str, eps: float) -> int:
     """Every bound has this V / eps^2 as a term of its own, which would bend a short run's line."""
     opt = METHODS[name].build(torch.zeros(1, requires_grad=True), eps, 0)
-    return opt.state_dict()["records"]["settings"].get("snapshot_batches", 0)
+    return getattr(opt._options, "snapshot_batches", 0)
 
 
 def fit(counts: dict[float, float]) -> tuple[float, float, float]:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_natasha as tn
+from torch_natasha._engine import header
 
 from .roster import ROSTER
 
@@ -44,6 +45,11 @@ def through_disk(value):
     torch.save(value, file)
     file.seek(0)
     return torch.load(file, weights_only=True)
+
+
+def records(opt):
+    """The counters and settings in a checkpoint's header."""
+    return header.decode(opt.state_dict()["param_groups"][0]["torch_natasha"])["records"]
 
 
 def assert_same(first, second):

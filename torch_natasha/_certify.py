@@ -23,7 +23,7 @@ from ._curvature.oja import oja
 from ._memory import Memory
 from ._oracle import Objective, Oracle
 from ._oracle.audit import MOST_COST
-from ._oracle.oracle import HVP, OBJECTIVE, check_real
+from ._oracle.oracle import HVP, OBJECTIVE, check_kind
 from ._theory import listed
 
 Hvp = Literal["auto", "autograd", "finite_difference"]
@@ -148,7 +148,7 @@ def examining(
     trainable = [p for p in decays if p.requires_grad]
     if not trainable:
         raise ValueError("params must hold at least one tensor with requires_grad=True")
-    check_real(trainable)
+    check_kind(trainable, takes_complex=True)
     oracle = Oracle(Memory(), check("seed", seed, integer(0) | NONE))
     oracle.hvp = check("hvp", hvp, HVP)
     oracle.objective = check("objective", objective, OBJECTIVE)
@@ -277,8 +277,7 @@ def min_eigenpair(
     hvp = "finite_difference" if method == "neon2" else hvp
     with examining(params, objective, weight_decay, hvp, seed) as (oracle, everything):
         estimate, converged = _lowest(oracle, method, tol, max_passes, basis_size, progress)
-        parts = dict(zip(oracle.space.params, estimate.vector(), strict=True))
-        vector = [parts[p] if p in parts else p.new_zeros(p.shape) for p in everything]
+        vector = oracle.space.by_parameter(estimate.vector(), everything)
     rough, advice = _roughness(oracle, estimate), "is only an upper bound. Raise max_passes or tol"
     if rough > tol * abs(estimate.value):
         converged, advice = False, f"may be wrong by as much: {_ROUGH}"

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ._shards import sharded_like
 from ._vectors import Space, Vector, local
 
 Group = dict[str, Any]
 CODE = {"prox", "minimizer"}  # The keys of a group that hold functions, which no checkpoint has.
+HEADER = "torch_natasha"  # The key, in the first group, of a checkpoint's header.
+_EVERY_STEP = ("params", "lr", "steps_taken")
 
 
 def parameters(groups: list[Group]) -> list[Tensor]:
@@ -25,30 +27,6 @@ def rate(group: Group) -> float:
 def effective_lr(group: Group) -> float:
     """How far a steady gradient of 1 moves a weight in one update."""
     return rate(group) / (1 - group.get("momentum", 0.0))
-
-
-def sharded_like(p: Any, part: Tensor, dims: Sequence[int | None] | None = None) -> Tensor:
-    """This process's `part` as a DTensor, if `p` is one.
-
-    `dims` says which of p's dimensions its first ones are. By default it has them all.
-    """
-    if not hasattr(p, "device_mesh"):
-        return part
-    from torch.distributed.tensor import Replicate
-
-    dims = range(p.ndim) if dims is None else dims
-    shape, placements = list(part.shape), list(p.placements)
-    for index, place in enumerate(placements):
-        if hasattr(place, "dim") and place.dim not in dims:
-            placements[index] = Replicate()
-        elif hasattr(place, "dim"):
-            shape[own := dims.index(place.dim)] = p.shape[place.dim]
-            placements[index] = place if own == place.dim else type(place)(own)
-    whole = p if p.shape == tuple(shape) else torch.empty(shape, device="meta")
-    made = type(p.data).from_local(
-        part, p.device_mesh, placements, shape=whole.shape, stride=whole.stride()
-    )
-    return made.to(part.device)  # from_local moves an offloaded part to the mesh's device.
 
 
 def is_mirror(group: Group) -> bool:
@@ -69,6 +47,27 @@ def proximal(
     if hasattr(p, "device_mesh"):
         result = result.redistribute(p.device_mesh, p.placements)  # type: ignore[attr-defined]
     return local(result)
+
+
+class CheckedOptions:
+    """Checks a group again whenever the user has edited it. The learning rate is left to them."""
+
+    def __init__(self) -> None:
+        self._passed: list[Group] = []
+
+    def recheck(self, groups: list[Group], defaults: Group, check: Callable[[Group], None]) -> None:
+        """A group that was put in by hand gets the `defaults` that it lacks."""
+        now = [{k: v for k, v in group.items() if k not in _EVERY_STEP} for group in groups]
+        if len(now) != len(self._passed) or not all(map(_is_same, now, self._passed)):
+            for group in groups:
+                check(defaults | group | {"lr": 0.0})
+            for group in groups:
+                group.update(defaults | group)
+            self._passed = now
+
+
+def _is_same(first: Group, second: Group) -> bool:
+    return len(first) == len(second) and all(second.get(k, second) is v for k, v in first.items())
 
 
 class Groups:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ._checks import Count
 from ._oracle import Batch, Oracle
+from ._rest import is_rounding
 from ._vectors import Vector
 
 _SHORTEST = 1e-12  # A part of the first length, under which backtracking gives up.
@@ -31,6 +32,10 @@ class Line:
     direction: Vector
     value: float
     slope: float
+
+    @property
+    def rounding(self) -> float:
+        return 4 * min(self.oracle.space.eps, 1e-6) * abs(self.value)
 
     def point(self, length: float) -> Vector:
         return self.start.widened().add_(self.direction, length)
@@ -68,19 +73,26 @@ class Line:
                 length = min(secant if low < secant < 8 * low else 8 * low, limit)
             else:
                 length = secant if low < secant < high and not stalled else (low + high) / 2
+            settling = high < math.inf or length == secant
+            if settling and self._is_lost(length - last, slope):
+                break
         for _ in range(10):  # It may have crossed a hill.
             if self._is_under(value := self._value_at(length), 0.0):
                 return length, value
             length /= 4
         return 0.0, self.value
 
+    def _is_lost(self, change: float, slope: float) -> bool:
+        """Whether this change of t is too small to show in the weights, or in the loss."""
+        unseen = abs(change * slope) <= self.rounding
+        return unseen or is_rounding(self.direction.clone().scale_(change), self.start)
+
     def _value_at(self, length: float) -> float:
         return self.oracle.value(self.batch, self.point(length))
 
     def _is_under(self, value: float, change: float) -> bool:
         """Whether the loss has changed by at most `change`, as far as rounding lets one tell."""
-        rounding = 4 * min(self.oracle.space.eps, 1e-6) * abs(self.value)
-        return value <= self.value + change + rounding
+        return value <= self.value + change + self.rounding
 
 
 def measure(oracle: Oracle, batch: Batch) -> tuple[float, Vector] | None:

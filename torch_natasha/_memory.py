@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
-from ._vectors import Space, Vector, local
+from ._vectors import Space, Vector, local, wide
 
 R = TypeVar("R")
 
@@ -30,6 +31,20 @@ def restore(record: Any, fields: dict[str, Any]) -> None:
             vars(record)[key] = type(held)(value) if isinstance(held, Enum) else value
 
 
+def misfit(p: Tensor, held: Tensor) -> ValueError:
+    return ValueError(
+        f"A parameter of shape {tuple(p.shape)} has the state of one of shape "
+        f"{tuple(held.shape)}. Resize its state along with it, or delete that: del opt.state[p]."
+    )
+
+
+def brought_to(p: Tensor, part: Tensor) -> Tensor:
+    """A part of a vector, after whatever an offload or a conversion has done to it."""
+    dtype = part.dtype if part.dtype is p.dtype else wide(p.dtype)
+    with torch.inference_mode(False):
+        return local(part).to(local(p).device, dtype, copy=part.is_inference())
+
+
 class Layout(NamedTuple):
     """A tensor in a parameter's state. `shape` is that of this process's part.
 
@@ -39,6 +54,7 @@ class Layout(NamedTuple):
 
     shape: Sequence[int]
     dims: Sequence[int | None] | None
+    dtype: torch.dtype | None = None  # By default the parameter's, or float32 if that is wider.
 
     @classmethod
     def like(cls, p: Tensor, *rows: int) -> Layout:
@@ -50,14 +66,20 @@ class Memory:
     """Named vectors, stored in the optimizer's `state[p]`, and named records of plain data.
 
     These names and the records' fields are the checkpoint format: changing one needs a migration.
+
+    Attributes:
+        state: The optimizer's own `state`. Nothing else holds a vector between two steps.
+        declared: Each vector's name, and the rows that it has before a parameter's dimensions.
+        transient: The vectors that are rare enough to get no place in a checkpoint's template.
     """
 
     space: Space
+    state: dict[Any, Any]
 
     def __init__(self) -> None:
         self.records: dict[str, Any] = {}
-        self._declared: dict[str, tuple[int, ...]] = {}
-        self._slots: list[dict[str, Any]] = []
+        self.declared: dict[str, tuple[int, ...]] = {}
+        self.transient: set[str] = set()
 
     def keep(self, name: str, record: R) -> R:
         """Make a dataclass part of every checkpoint, and return it. A load changes it in place.
@@ -77,17 +99,17 @@ class Memory:
 
     def declare(self, *names: str, rows: int | None = None) -> None:
         """Name every vector, or stack of `rows` vectors, that may be held between two steps."""
-        self._declared.update(dict.fromkeys(names, () if rows is None else (rows,)))
+        self.declared.update(dict.fromkeys(names, () if rows is None else (rows,)))
 
     def layouts(self, p: Tensor) -> dict[str, Layout]:
-        return {name: Layout.like(p, *rows) for name, rows in self._declared.items()}
+        return {name: Layout.like(p, *rows) for name, rows in self.declared.items()}
 
-    def bind(self, space: Space, state: dict[Tensor, dict[str, Any]]) -> None:
-        self.space = space
-        self._slots = [state.setdefault(p, {}) for p in space.params]
+    @property
+    def _slots(self) -> list[dict[str, Any]]:
+        return [self.state.setdefault(p, {}) for p in self.space.params]
 
     def __contains__(self, name: str) -> bool:
-        return name in self._slots[0]
+        return name in self.state.get(self.space.params[0], ())
 
     def __getitem__(self, name: str) -> Vector:
         return Vector(self.space, [slot[name] for slot in self._slots])
@@ -112,23 +134,21 @@ class Memory:
 
     def lasting(self, name: str) -> Vector:
         """A vector that outlives a change in the set of parameters. New ones start at zero."""
-        try:
-            return self[name]
-        except KeyError:
-            for slot, part in zip(self._slots, self.space.zeros(), strict=True):
-                slot.setdefault(name, part)
-            return self[name]
-
-    def link(self, name: str, state: dict[Tensor, Any]) -> None:
-        """Show another optimizer's state within ours."""
-        for slot, p in zip(self._slots, self.space.params, strict=True):
-            if name not in slot and p in state:
-                slot[name] = state[p]
+        for slot, p, weight in zip(
+            self._slots, self.space.params, self.space.weights(), strict=True
+        ):
+            if (part := slot.get(name)) is None:
+                slot[name] = torch.zeros_like(weight, dtype=wide(p.dtype))
+            elif part.shape != weight.shape:
+                raise misfit(p, part)
+            elif part.device != weight.device or part.dtype != wide(p.dtype) or part.is_inference():
+                slot[name] = brought_to(p, part.to(wide(p.dtype)))
+        return self[name]
 
     def drop(self, *names: str) -> None:
-        for slot in self._slots:
-            for name in names:
+        for key, slot in self.state.items():
+            for name in names if isinstance(key, Tensor) else ():
                 slot.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"records": self.records, "_declared": self._declared, "_slots": []}
+        return {key: value for key, value in vars(self).items() if key != "space"}

@@ -1,6 +1,6 @@
 """Arithmetic on one tensor per parameter, treated as a single vector."""
 
-# The private names here are torch's foreach and fused operations.
+# The private names here are torch's foreach operations.
 # ruff: noqa: SLF001
 from __future__ import annotations
 
@@ -11,18 +11,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._private import fused_sgd, unseen
+
 _FUSED_DEVICES = ("cpu", "cuda")
 _FUSED_DTYPES = (torch.float32, torch.float64)
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which sums and differences of `dtype` values are kept."""
-    return dtype if dtype is torch.float64 else torch.float32
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def local(tensor: Any) -> Tensor:
     """This process's part of a tensor that may be sharded."""
-    return getattr(tensor, "_local_tensor", tensor)
+    if not hasattr(tensor, "to_local"):
+        return tensor
+    with torch.no_grad():
+        return tensor.to_local()
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor as a view with pairs of real entries."""
+    return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor
+
+
+def as_kind_of(p: Tensor, part: Tensor) -> Tensor:
+    """The inverse of `as_real`, for a part of a vector."""
+    return torch.view_as_complex(part.contiguous()) if p.is_complex() else part
 
 
 def nonfinite(value: Tensor) -> Tensor:
@@ -37,8 +52,6 @@ def _indices_by(keys: Iterable[Any]) -> dict[Any, list[int]]:
     return found
 
 
-# Operations inside build no graph and count no version, so a graph of the user's stays valid.
-_unseen = torch._C._AutoDispatchBelowADInplaceOrView
 _IS_CPU = attrgetter("is_cpu")
 
 
@@ -46,7 +59,7 @@ def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """One call for each device and pair of dtypes: older CUDA kernels corrupt a mixed list."""
     if not targets:
         return
-    with _unseen():
+    with unseen(targets) as targets:
         if all(map(_IS_CPU, targets)):
             torch._foreach_copy_(list(targets), list(sources))
             return
@@ -56,7 +69,7 @@ def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 
 def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
-    with _unseen():
+    with unseen(tensors) as tensors:
         if all(map(_IS_CPU, tensors)) or any(t.is_sparse for t in tensors):
             return [t.clone() for t in tensors]
         result = [torch.empty_like(t) for t in tensors]
@@ -77,11 +90,12 @@ class Space:
         self.sharded = total is not None
         self._total = total
         self.device = self.params[0].device
-        dtypes = {p.dtype for p in self.params}
+        self._is_plain = not self.sharded and not any(p.is_complex() for p in self.params)
+        dtypes = {p.dtype.to_real() for p in self.params}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         # Of the computation: the oracle raises it on finding a coarser dtype in the forward pass.
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
-        self.numel = sum(p.numel() for p in self.params)
+        self.numel = sum(p.numel() * (1 + p.is_complex()) for p in self.params)
         self.buckets = list(_indices_by((p.device, p.dtype) for p in self.params).values())
 
     def total(self, value: Tensor) -> Tensor:
@@ -89,7 +103,13 @@ class Space:
 
     def weights(self) -> Vector:
         """The parameters themselves: changing this vector moves the model."""
-        return Vector(self, [local(p) for p in self.params] if self.sharded else self.params)
+        parts = self.params if self._is_plain else [as_real(local(p)) for p in self.params]
+        return Vector(self, parts)
+
+    def by_parameter(self, vector: Vector, params: Sequence[Tensor]) -> list[Tensor]:
+        """A tensor like each of `params`. It is zero for those that are not in this space."""
+        parts = dict(zip(self.params, vector, strict=True))
+        return [as_kind_of(p, parts[p]) if p in parts else p.new_zeros(p.shape) for p in params]
 
     def zeros(self) -> Vector:
         return Vector(self, [torch.zeros_like(w, dtype=wide(w.dtype)) for w in self.weights()])
@@ -194,7 +214,21 @@ class Vector:
         return self.space.total(self._stack([product.sum() for product in products]).sum())
 
     def norm(self) -> Tensor:
-        norm = torch.linalg.vector_norm(self._stack(torch._foreach_norm(self.parts)))
+        """It overflows only if the norm itself does, and not if its square does."""
+        space = self.space
+        if space.device.type == "cpu":  # Looking is free there, and a second try is rare.
+            norm = self._norm(None)
+            if norm.isinf().tolist():
+                shrink = torch.finfo(space.dtype).max ** -0.75
+                return self.widened().scale_(shrink)._norm(None) / shrink
+            return norm
+        return self._norm(None if space.device.type == "mps" else torch.float64).to(space.dtype)
+
+    def _norm(self, dtype: torch.dtype | None) -> Tensor:
+        norms = list(torch._foreach_norm(self.parts, dtype=dtype))
+        if len(self.space.buckets) > 1:
+            norms = [norm.to(self.space.device, dtype or self.space.dtype) for norm in norms]
+        norm = torch.linalg.vector_norm(torch.stack(norms))
         return self.space.total(norm.square()).sqrt() if self.space.sharded else norm
 
     def normalise_(self) -> Vector:
@@ -241,8 +275,8 @@ def descend_(
 ) -> None:
     """The update of `torch.optim.SGD`, masked on the device. Takes one device and dtype."""
     unless = unless.to(weights[0].device)
-    if _fusable(weights, gradients, *([buffers] if buffers else [])):
-        torch._fused_sgd_(
+    if (fused := fused_sgd()) and _fusable(weights, gradients, *([buffers] if buffers else [])):
+        fused(
             weights,
             gradients,
             buffers or [],

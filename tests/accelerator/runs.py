@@ -12,7 +12,7 @@ import torch.nn.functional as F
 import torch_natasha as tn
 
 from ..oracle.test_precision import scaled_step
-from ..rig import Rig, noisy, regression, smooth
+from ..rig import Rig, noisy, records, regression, smooth
 from ..roster import ROSTER, RUNS
 
 STEPS = {"closure": 9, "plain": 4}
@@ -57,7 +57,7 @@ def moved_after_the_optimizer(device):
     rig = Rig("SVRG", "plain", batches=regression(32))
     rig.model.to(device)
     rig.loss = lambda b: F.mse_loss(rig.model(b[0].to(device)), b[1].to(device))
-    return torch.tensor(rig.run(4).opt.state_dict()["records"]["intake"]["verified"])
+    return torch.tensor(records(rig.run(4).opt)["intake"]["verified"])
 
 
 def scaled_on_two_devices(device, loop):

@@ -96,7 +96,9 @@ def test_released_checkpoints_open_whole_and_go_on(version):
             start = rig.weights()
             assert (rig.run(LATER).weights() - later).norm() < 0.5 * (start - later).norm()
             continue
-        assert_same(rig.opt.state_dict()["state"], saved["opt"]["state"])
+        now = rig.opt.state_dict()["state"]
+        for index, slot in saved["opt"]["state"].items():
+            assert_same({name: now[index][name] for name in slot}, slot)
         torch.testing.assert_close(rig.run(LATER).weights(), later, rtol=0, atol=1e-6, msg=str(key))
 
 
@@ -119,7 +121,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact(name):
         f"algorithm {other}": Rig(other, "plain").opt.state_dict(),
         "parameter shapes": Rig(name, "plain", model=smooth).opt.state_dict(),
         "newer": own | {"format_version": 99},
-        "lacks": own | {"records": {}},
+        "lost its counters": own | {"param_groups": rig.opt.param_groups},
     }
     for message, checkpoint in wrong.items():
         with pytest.raises(ValueError, match=message):

@@ -10,6 +10,8 @@ from torch_natasha._pruning import sgd3
 from torch_natasha._runs import run
 from torch_natasha._vectors import Space, Vector
 
+from ..rig import records
+
 L = {"smoothness": 2.0}
 SECOND_ORDER = {**L, "hessian_lipschitz": 4.0, "grad_tol": 0.25}
 
@@ -167,8 +169,7 @@ CASES = [
 @pytest.mark.parametrize(("name", "batches", "constants", "expected"), CASES)
 def test_the_settings_follow_from_the_constants(name, batches, constants, expected):
     x, data, opt = build(name, batches, constants)
-    saved = opt.state_dict()
-    settings = saved["records"]["settings"] | saved["param_groups"][0]
+    settings = records(opt)["settings"] | opt.param_groups[0]
     for key, value in expected.items():
         assert settings[key] == pytest.approx(value), key
     assert settings["momentum"] == 0
@@ -213,10 +214,10 @@ def test_constants_that_break_a_condition_are_refused_by_name(name, constants, c
 @pytest.mark.parametrize("n", [8, 125, 1000])
 def test_the_rate_makes_the_potential_fall_by_the_n_to_the_two_thirds_bound(name, n):
     """With c |x - stored|^2 added to f, each update gains `gain` |grad f|^2 in expectation."""
-    saved = build(name, n, {"smoothness": 1})[2].state_dict()
-    lr, beta, c = saved["param_groups"][0]["lr"], n ** (-1 / 3), 0.0
+    opt = build(name, n, {"smoothness": 1})[2]
+    lr, beta, c = opt.param_groups[0]["lr"], n ** (-1 / 3), 0.0
     forgotten = 1 / n if name == "SAGA" else 0  # The chance that a stored point is replaced.
-    for _ in range(saved["records"]["settings"]["inner_steps"] or 20 * n):
+    for _ in range(records(opt)["settings"]["inner_steps"] or 20 * n):
         gain = lr - c * lr / beta - lr**2 - 2 * c * lr**2
         c = c * (1 - forgotten + lr * beta + 2 * lr**2) + lr**2
     assert gain >= 1 / (12 * n ** (2 / 3))

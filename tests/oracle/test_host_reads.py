@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_natasha as tn
 
-from ..rig import Rig, noisy, smooth
+from ..rig import Rig, noisy, records, smooth
 from ..roster import both_loops
 
 LONG = {"busy": False, "snapshot_batches": 2, "inner_steps": 15}
@@ -45,7 +45,7 @@ def test_updates_between_two_snapshots_run_on_the_meta_device(name, options, loo
     rig = Rig(name, loop, "meta", model=noisy, **LONG, **options)
     rig.opt.load_state_dict(saved)
     rig.run(10)
-    assert rig.opt.state_dict()["records"]["run"]["updates"] == 14
+    assert records(rig.opt)["run"]["updates"] == 14
     with pytest.raises((RuntimeError, NotImplementedError), match="meta"):
         rig.run(4)  # The next snapshot does read.
 

@@ -219,7 +219,7 @@ def test_memory_is_flat_over_ten_thousand_steps_with_searches(device):
     objects, tensors = run(10)
     later = run(200)
     assert opt.stats.gradient_evaluations + opt.stats.hvp_evaluations > 10_000
-    assert opt.state_dict()["records"]["run"]["steps"] >= 10_000
+    assert opt.steps >= 10_000
     assert later[0] <= objects + 100
     assert later[1] <= tensors
 

@@ -122,8 +122,13 @@ def test_printing_the_optimizer_shows_the_choice(kind):
 @both_classes
 @pytest.mark.parametrize(
     ("shape", "rank", "expected"),
-    [((100, 400), None, 32), ((3072, 768), None, 192), ((4096, 4096), None, 256), ((768, 768), 8, 8),],
-)  # fmt: skip
+    [
+        ((100, 400), None, 32),
+        ((3072, 768), None, 192),
+        ((4096, 4096), None, 256),
+        ((768, 768), 8, 8),
+    ],
+)
 def test_the_rank_follows_the_width(kind, shape, rank, expected):
     opt = kind(params := weights("meta", [shape]), rank=rank)
     slot = opt.state[feed(opt, [params])[0]]

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._precision import full_precision
 from .._vectors import Space, Vector
 from .eigenpair import Product
 from .lanczos import orthogonalise
@@ -80,7 +81,7 @@ class Krylov:
         return Ritz(values, np.linalg.norm(spill, axis=0), rotation)
 
     def vectors(self, rotation: np.ndarray) -> Tensor:
-        with torch.autocast(self._basis.device.type, enabled=False):
+        with full_precision(self._basis.device):
             return self._basis.new_tensor(rotation.T) @ self._basis[: self._used]
 
     def restart(self, ritz: Ritz, kept: list[int]) -> None:

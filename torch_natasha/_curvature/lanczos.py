@@ -10,18 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._precision import full_precision
 from .._vectors import Space, Vector
 from .eigenpair import Estimate, Product
 
 
 def _combine(space: Space, basis: Tensor, weights: np.ndarray) -> Vector:
-    with torch.autocast(basis.device.type, enabled=False):
+    with full_precision(basis.device):
         return space.unflatten(basis.new_tensor(weights) @ basis[: len(weights)]).normalise_()
 
 
 def orthogonalise(space: Space, basis: Tensor, image: Tensor) -> tuple[np.ndarray, float]:
     """Remove the basis from `image`, in place. Returns what was removed, and the length left."""
-    with torch.autocast(basis.device.type, enabled=False):
+    with full_precision(basis.device):
         removed = np.zeros(len(basis))
         # A pass leaves rounding errors in proportion to what it removed: repeat until it is small.
         for _ in range(4):
@@ -99,7 +100,7 @@ def lanczos(product: Product, start: Vector, size: int) -> Iterator[Estimate]:
             low, high = max(1, size * 2 // 5), size // 4
             kept = [*range(low), *range(size - high, size)]
             used, rotation = len(kept), vectors[:, kept]
-            with torch.autocast(basis.device.type, enabled=False):
+            with full_precision(basis.device):
                 basis[:used] = basis.new_tensor(rotation.T) @ basis
             polynomials.history.append((rotation, None))
             projected[:used, :used], mirrored = np.diag(values[kept]), mirrored @ rotation

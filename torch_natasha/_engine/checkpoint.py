@@ -1,4 +1,4 @@
-"""The `state_dict` format, and its migrations. docs/development.md describes it."""
+"""What a checkpoint holds, and its migrations. portable.py lays it out."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .._context import Context
-from .._groups import CODE, parameters, sharded_like
+from .._groups import CODE, parameters
 from .._memory import Layout, fields_of, restore
+from .._shards import own_part, sharded_like
 from .._vectors import local
+from .base_rule import BaseRule, prefixed, unprefixed
 from .rules import Rule
-
-FORMAT = 3
-Saved = dict[str, Any]
+from .versions import FORMAT, Saved, check_version
 
 
 def _migrate_format_1(records: Saved) -> Saved:
@@ -37,12 +38,30 @@ def _placed(value: Any, device: torch.device) -> Any:
     return copy.deepcopy(value)
 
 
-def check_version(version: Any) -> None:
-    if not isinstance(version, int) or not 1 <= version <= FORMAT:
-        raise ValueError(
-            f"This checkpoint has format version {version}, and this release reads up to "
-            f"{FORMAT}: it is from a newer one. Upgrade torch-natasha."
-        )
+def _laid_out(p: Tensor, value: Any, layout: Layout | None) -> Any:
+    if layout is None or not isinstance(value, Tensor):
+        return value
+    part = local(value)
+    if part.untyped_storage().nbytes() != part.nbytes:  # A view would be saved with all it views.
+        part = part.clone()
+    return part if layout.dims is None else sharded_like(p, part, layout.dims)
+
+
+def _received(p: Tensor, value: Any, layout: Layout | None) -> Any:
+    if layout is not None and layout.dims is not None and isinstance(value, Tensor):
+        value = own_part(p, value, layout.dims)
+    on_host = isinstance(value, Tensor) and layout is not None and layout.dtype is torch.int64
+    return _placed(value, torch.device("cpu") if on_host else p.device)
+
+
+def _for_shards(base: Saved, opt: torch.optim.Optimizer) -> Saved:
+    """A copy of the base rule's checkpoint, in which what has a parameter's shape is split so."""
+    base = copy.deepcopy(base)
+    for key, p in indexed(base, opt).items():
+        for name, value in (slot := base["state"].get(key, {})).items():
+            if isinstance(value, Tensor) and value.ndim and value.shape == p.shape:
+                slot[name] = sharded_like(p, own_part(p, value).to(p.device, copy=True))
+    return base
 
 
 def _require(missing: list[str]) -> None:
@@ -58,12 +77,12 @@ class Checkpoints:
 
     def layouts(self, opt: torch.optim.Optimizer) -> dict[Tensor, dict[str, Layout]]:
         return {
-            p: self.context.memory.layouts(p) | self.rule.layouts(p, group)
+            p: {} if is_lazy(p) else self.context.memory.layouts(p) | self.rule.layouts(p, group)
             for group in opt.param_groups
             for p in group["params"]
         }
 
-    def identity(self, opt: torch.optim.Optimizer, whole: bool = False) -> Saved:
+    def _identity(self, opt: torch.optim.Optimizer, whole: bool) -> Saved:
         """What a checkpoint must agree on. One of `whole` tensors fits any number of ranks."""
         base, groups = self.rule.base, opt.param_groups
         meshes = [] if whole else [getattr(p, "device_mesh", None) for p in parameters(groups)]
@@ -77,52 +96,64 @@ class Checkpoints:
             "shard": next((list(m.get_coordinate()) for m in meshes if m is not None), None),
         }
 
+    def check_identity(self, opt: torch.optim.Optimizer, identity: Saved) -> None:
+        for key, ours in self._identity(opt, whole=identity.get("shard") is None).items():
+            if (theirs := identity.get(key)) != ours:
+                raise ValueError(
+                    f"This checkpoint does not fit: it has {key} {theirs}, and this optimizer has "
+                    f"{ours}. Build the optimizer and the model as they were when it was saved."
+                )
+
     def pack(self, opt: torch.optim.Optimizer, collected: Saved) -> Saved:
         """Complete what `torch.optim.Optimizer.state_dict` has collected."""
-        base, state = self.rule.base, dict(collected["state"])
-        layouts = self.layouts(opt)
+        state, layouts, base = dict(collected["state"]), self.layouts(opt), None
         for index, p in indexed(collected, opt).items():
             if index in state:
-                state[index] = slot = {k: v for k, v in state[index].items() if k != "base"}
-                for name, layout in layouts[p].items():
-                    if name in slot and layout.dims is not None:
-                        slot[name] = sharded_like(p, local(slot[name]), layout.dims)
+                theirs = prefixed(unprefixed(state[index]))
+                state[index] = {
+                    name: _laid_out(p, value, layouts[p].get(name))
+                    for name, value in state[index].items()
+                    if name not in theirs
+                }
+        if isinstance(self.rule, BaseRule):
+            with self.rule.lent() as lent:
+                base = lent.state_dict()
         records = self.context.memory.records
         return {
             "format_version": FORMAT,
-            "identity": self.identity(opt),
+            "identity": self._identity(opt, whole=True),
             "state": state,
             "param_groups": [
                 {key: value for key, value in group.items() if key not in CODE}
                 for group in collected["param_groups"]
             ],
-            "records": {name: copy.deepcopy(fields_of(record)) for name, record in records.items()},
-            "base": None if base is None else base.state_dict(),
+            "records": {name: fields_of(record) for name, record in records.items()},
+            "base": base,
         }
 
-    def unpack(self, opt: torch.optim.Optimizer, saved: Saved, whole: bool = False) -> None:
+    def unpack(self, opt: torch.optim.Optimizer, saved: Saved) -> None:
         """Unlike torch's loader, this casts nothing: float32 sums stay so beside bfloat16."""
-        records = self._validated_records(opt, saved, whole)
-        params, state = indexed(saved, opt), {}
-        for key, slot in saved["state"].items():
-            if key in params:
-                state[params[key]] = {k: _placed(v, params[key].device) for k, v in slot.items()}
-            else:  # Torch lets the user keep anything here.
-                state[key] = copy.deepcopy(slot)
+        records, params = self._validated_records(opt, saved), indexed(saved, opt)
+        state = {params.get(key, key): slot for key, slot in saved["state"].items()}
         groups = [
             copy.deepcopy({key: group[key] for key in group.keys() - {"params", *CODE}})
             for group in saved["param_groups"]
         ]
-        if saved["format_version"] < 3:
-            before = sum(len(state.get(p, ())) for p in params.values())
-            for group, ours in zip(groups, opt.param_groups, strict=True):
-                self.rule.migrate(group, {p: state[p] for p in ours["params"] if p in state})
-            if sum(len(state.get(p, ())) for p in params.values()) != before:
+        for group, ours in zip(groups, opt.param_groups, strict=True):
+            slots = {p: dict(state[p]) for p in ours["params"] if p in state}
+            if saved["format_version"] < 3 and self.rule.migrate(group, slots):
                 records = records | {"run": records["run"] | {"held": 0}}
-        if (base := self.rule.base) is not None:
-            base.load_state_dict(copy.deepcopy(saved["base"]))
-            for p, slot in base.state.items():
-                state.setdefault(p, {})["base"] = slot
+            for p, slot in slots.items():
+                layouts = self.context.memory.layouts(p) | self.rule.layouts(p, ours | group)
+                state[p] = {k: _received(p, v, layouts.get(k)) for k, v in slot.items()}
+        for key in state.keys() - {*params.values()}:  # Torch lets the user keep anything here.
+            state[key] = copy.deepcopy(state[key])
+        if isinstance(self.rule, BaseRule):
+            with self.rule.lent() as base:
+                base.load_state_dict(_for_shards(saved["base"], opt))
+            for p in params.values():
+                if theirs := prefixed(unprefixed(opt.state.get(p, {}))):
+                    state.setdefault(p, {}).update(theirs)
         opt.state.clear()
         opt.state.update(state)
         for ours, theirs in zip(opt.param_groups, groups, strict=True):
@@ -137,27 +168,24 @@ class Checkpoints:
                 stacklevel=3,
             )
 
-    def _validated_records(self, opt: torch.optim.Optimizer, saved: Saved, whole: bool) -> Saved:
+    def _validated_records(self, opt: torch.optim.Optimizer, saved: Saved) -> Saved:
         version = saved.get("format_version")
         if version is None:
             raise ValueError(
-                f"This checkpoint has no format_version, so it is from another optimizer than "
-                f"{self.name}. Load only the model's weights, and start the optimizer afresh."
+                f"This checkpoint has no format_version. If it is from another optimizer than "
+                f"{self.name}, load only the model's weights. One from torch-natasha 0.2 or older "
+                'needs all the keys of state_dict(), and not only "state" and "param_groups".'
             )
         check_version(version)
         _require(sorted({"identity", "state", "param_groups", "records", "base"} - saved.keys()))
-        for key, ours in self.identity(opt, whole).items():
-            if (theirs := saved["identity"].get(key)) != ours:
-                raise ValueError(
-                    f"This checkpoint does not fit: it has {key} {theirs}, and this optimizer has "
-                    f"{ours}. Build the optimizer and the model as they were when it was saved."
-                )
+        self.check_identity(opt, saved["identity"])
         records = saved["records"]
         if version == 1:
             _require([name for name in ("settings", "run") if name not in records])
             records = _migrate_format_1(records)
         else:
-            ours = self.context.memory.records
+            added = {"rest"} if version == 2 else set()
+            ours = {k: v for k, v in self.context.memory.records.items() if k not in added}
             _require([
                 f"{name}.{field}" for name, record in ours.items() for field in fields_of(record)
                 if field not in records.get(name, ())

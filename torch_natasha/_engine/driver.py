@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import operator
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 from torch.amp import GradScaler
 
 from .._context import Context, Phase
@@ -18,6 +16,7 @@ from .._oracle import Batch
 from .._oracle.batches import Replayed, Weighted
 from .._oracle.intake import Arrival, Intake, Needs
 from .._oracle.scaling import Scaling
+from .edits import Edits
 from .rules import Rule
 
 Closure = Callable[[], Any]
@@ -47,18 +46,18 @@ class Driver:
     ) -> None:
         self._context, self._intake, self._rule, self._scaler = context, intake, rule, scaler
         self._oracle, self._run = context.oracle, context.run
-        self._bound = False
+        self._edits, self._bound = Edits(context), False
         self._changes, self._changed_at = 0, 0
 
     def step(self, machine: Machine, closure: Closure | None) -> Any:
-        self.connect(machine)
+        self.connect()
         evaluator = self._oracle.evaluator
         evaluator.scaling = Scaling.find(
             self._scaler, machine.optimizer, evaluator.params[0].device
         )
         succeeded = False
         try:
-            with self._session(machine):
+            with self._session():
                 loss = self._step(machine, closure)
             succeeded = True
         finally:
@@ -72,9 +71,9 @@ class Driver:
         self, machine: Machine, closure: Closure, guard: Callable[[], AbstractContextManager[None]]
     ) -> Any:
         """Call the closure as `torch.optim` does, and then feed its batch once, inside `guard`."""
-        self.connect(machine)
+        self.connect()
         run, intake, counts = self._run, self._intake, self._oracle.counts
-        with self._session(machine):
+        with self._session():
             counted, arrival = counts.gradients, intake.receive(closure, machine.needs)
             with guard():
                 if active := intake.active(arrival, machine.needs, run.active):
@@ -88,8 +87,8 @@ class Driver:
     @contextmanager
     def alone(self, machine: Machine) -> Iterator[None]:
         """Inside, `consume_own` runs on the objective's batches with no loop of the user's."""
-        self.connect(machine)
-        with self._session(machine):
+        self.connect()
+        with self._session():
             params = self._oracle.evaluator.params
             active = self._run.active or [i for i, p in enumerate(params) if p.requires_grad]
             self._bind(active)
@@ -157,35 +156,26 @@ class Driver:
         """The groups or the state have changed: find everything again at the next step."""
         self._bound = False
 
-    def notice_edits(self, optimizer: torch.optim.Optimizer) -> None:
-        """If the user has cleared state or replaced a parameter, the next step begins anew."""
-        run, params, state = self._run, parameters(optimizer.param_groups), optimizer.state
-        active = [params[i] for i in run.active if i < len(params)]
-        replaced = self._bound and not all(
-            map(operator.is_, active, self._context.memory.space.params)
-        )
-        if replaced or len(active) < len(run.active) or _entries(state, active) < run.held:
-            run.active, run.held, self._bound = [], 0, False
-            for gone in {key for key in state if isinstance(key, Tensor)} - {*params}:
-                del state[gone]
-            if (base := self._rule.base) is not None:
-                for gone in [p for p in base.state if "base" not in state.get(p, ())]:
-                    del base.state[gone]
+    def follow_edits(self) -> None:
+        if self._edits.follow():
+            self._bound = False
+
+    def forget(self) -> None:
+        """After a load or a copy."""
+        self._edits.forget()
+        self.unbind()
 
     @contextmanager
-    def _session(self, machine: Machine) -> Iterator[None]:
+    def _session(self) -> Iterator[None]:
         try:
             with self._oracle.session():
                 yield
         finally:
             if self._bound:
-                self._run.held = _entries(
-                    machine.optimizer.state, self._context.memory.space.params
-                )
+                self._edits.note()
 
-    def connect(self, machine: Machine) -> None:
-        self._context.groups.all = groups = machine.optimizer.param_groups
-        if self._oracle.connect(parameters(groups)):
+    def connect(self) -> None:
+        if self._oracle.connect(parameters(self._context.groups.all)):
             self.unbind()
             self._intake.inform_objective()
 
@@ -199,8 +189,8 @@ class Driver:
         self._oracle.decay = groups.each(self._rule.l2)
 
     def _activate(self, machine: Machine, active: list[int]) -> None:
-        run, memory, state = self._run, self._context.memory, machine.optimizer.state
-        memory.bind(self._oracle.space, state)
+        run, memory = self._run, self._context.memory
+        memory.space = self._oracle.space
         if self._bound:
             return
         self._bound = True
@@ -210,9 +200,7 @@ class Driver:
             return
         self._changes = self._changes + 1 if run.updates == self._changed_at else 1
         self._changed_at, run.active = run.updates, active
-        for p in self._oracle.evaluator.params:
-            for name in state.get(p, {}).keys() - self._rule.lasting:
-                del state[p][name]
+        memory.drop(*memory.declared)
         memory.reset_records()
         if run.phase is not Phase.WARM_START:
             run.phase = Phase.START
@@ -222,10 +210,6 @@ class Driver:
                 "snapshot before it is finished. Use one optimizer for each set.",
                 stacklevel=2,
             )
-
-
-def _entries(state: dict[Tensor, Any], params: list[Tensor]) -> int:
-    return sum(len(state.get(p, ())) for p in params)
 
 
 class Solo:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -13,39 +12,29 @@ from .._checks import NONE, POSITIVE, check
 from .._context import Context, Phase, Progress
 from .._epochs.plan import ONLINE_BATCHES
 from .._epochs.snapshots import Epochs
-from .._groups import Group, Groups, parameters
+from .._groups import HEADER, CheckedOptions, Group, Groups, parameters
 from .._memory import Memory
 from .._oracle import Batch, Objective, Oracle
 from .._oracle.errors import ShardingError
 from .._oracle.intake import Intake, Needs
-from .._oracle.oracle import OBJECTIVE, check_real
+from .._oracle.oracle import OBJECTIVE, check_kind
+from .._oracle.ranks import is_partition
+from .._private import never_compiled, serves
 from .._stats import Stats
 from .._theory import count_batches
 from .._vectors import Space, Vector
 from . import portable
-from .checkpoint import Checkpoints, Saved
+from .base_rule import BaseRule
+from .checkpoint import Checkpoints
 from .driver import Closure, Driver, Machine, Solo
 from .mover import Mover
 from .options import Options, RuleOptions, describe
-from .rules import BaseRule, Rule, SGDRule
+from .probe import is_probe
+from .rules import Rule, SGDRule
+from .versions import Saved
 from .warm_start import WarmStart
 
 _SHARED = ("max_grad_norm", "warm_start", "snapshot_batches", "inner_steps", "sigma")
-_DCP = "torch.distributed.checkpoint."
-_ZERO = "torch.distributed.optim.zero_redundancy_optimizer"
-
-
-def _called_from(module: str) -> bool:
-    """For the parts of torch that treat an optimizer specially, and give it no other sign."""
-    frame = inspect.currentframe()
-    while frame is not None and not frame.f_globals.get("__name__", "").startswith(module):
-        frame = frame.f_back
-    return frame is not None
-
-
-def is_partitioned() -> bool:
-    """Whether the optimizer being built is one rank's part of a ZeroRedundancyOptimizer."""
-    return _called_from(_ZERO)
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -60,6 +49,7 @@ class Optimizer(torch.optim.Optimizer):
     _needs = Needs()
     _default_momentum: ClassVar[float] = 0.0
     _takes_prox: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = False
     _finite_sum: ClassVar[bool] = False
     _partitionable = False  # Each parameter's update is independent of the others.
     _step_supports_amp_scaling = True  # Asks GradScaler to leave the unscaling to us.
@@ -68,12 +58,6 @@ class Optimizer(torch.optim.Optimizer):
         """Without a `rule`, the options choose between SGD's and the user's `base`."""
         ours = (c for c in type(self).__mro__ if c.__module__.startswith("torch_natasha."))
         self._name = next(ours).__name__
-        if not self._partitionable and is_partitioned():
-            raise ShardingError(
-                f"ZeroRedundancyOptimizer would give each rank's {self._name} only some of the "
-                "parameters, and its snapshots, norms and directions are over all of them. To "
-                "shard the optimizer's state, use FSDP2 (fully_shard); or use plain DDP."
-            )
         if rule is None:
             assert isinstance(options, RuleOptions)
             rule = BaseRule(options) if options.base else SGDRule(options, self._default_momentum)
@@ -92,17 +76,24 @@ class Optimizer(torch.optim.Optimizer):
         self._mover = Mover(context, options, rule)
         self._warm_start = WarmStart(context, options, self._mover)
         self._checkpoints = Checkpoints(self._name, context, rule)
+        self._placeholders, self._checked = portable.Placeholders(), CheckedOptions()
 
-        self._refuse_options(rule.defaults)
-        rule.check(rule.defaults)
+        self._check_group(rule.defaults)
         super().__init__(options.params, rule.defaults)
-        self._groups.all = self.param_groups
-        rule.attach(self.param_groups)
+        self._is_partitioned = is_partition(parameters(self.param_groups))
+        if self._is_partitioned and not self._partitionable:
+            raise ShardingError(
+                f"ZeroRedundancyOptimizer would give each rank's {self._name} only some of the "
+                "parameters, and its snapshots, norms and directions are over all of them. To "
+                "shard the optimizer's state, use FSDP2 (fully_shard); or use plain DDP."
+            )
+        rule.attach(context)
+        self._tidy()
         self.objective = options.objective
         options.hand_over()
         scaler, params = options.grad_scaler, parameters(self.param_groups)
         # `scaler.step(opt, closure)` fails unless something has been scaled before.
-        if scaler and params and params[0].device.type == torch.device(scaler._device).type:  # noqa: SLF001
+        if scaler and params and serves(scaler, params[0].device):
             scaler.scale(torch.zeros((), device=params[0].device))
         self._watch()
 
@@ -198,16 +189,17 @@ class Optimizer(torch.optim.Optimizer):
             skipped_batches=int(counts.skipped),
         )
 
-    @torch._disable_dynamo  # torch.compiler.disable would import Dynamo with us.  # noqa: SLF001
+    @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Spend one batch. Returns the closure's loss at the weights that the step started from."""
         if not any(group["params"] for group in self.param_groups):
             with torch.enable_grad():
                 return None if closure is None else closure()
-        if not self.state and closure is None and _called_from(_DCP):
-            self.state_dict()  # It is no step: torch only wants to see the state's keys.
-            return None
         self._tidy()
+        if closure is None and is_probe(self):
+            self.state_dict()
+            return None
+        self._checked.recheck(self.param_groups, self.defaults, self._check_group)
         return self._step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -218,8 +210,7 @@ class Optimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             self._refuse_options(param_group)
-            if not self._rule.takes_complex:
-                check_real(param_group["params"])
+            check_kind(param_group["params"], self._rule.takes_complex or self._takes_complex)
             self._rule.add_group(param_group)
         except BaseException:
             self.param_groups.pop()
@@ -228,24 +219,37 @@ class Optimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> Saved:
         def complete(opt: torch.optim.Optimizer, collected: Saved) -> Saved:
-            packed = self._checkpoints.pack(opt, collected)
-            return portable.fold(self._checkpoints, opt, packed) if _called_from(_DCP) else packed
+            folded = portable.fold(self._checkpoints, opt, self._checkpoints.pack(opt, collected))
+            self._placeholders.leave(opt, folded)
+            return folded
 
         self._tidy()
         with self.register_state_dict_post_hook(complete, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: Saved) -> None:
-        saved = dict(state_dict)
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
-            saved = before(self, saved) or saved
-        portable.unmark(self)
-        folded = portable.is_folded(saved)
-        self._checkpoints.unpack(self, portable.unfold(self, saved) if folded else saved, folded)
-        self._oracle.disconnect()
-        self._driver.unbind()
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
+        state, groups = self.state, self.param_groups
+
+        def load(_: Any, saved: Saved) -> Saved:
+            """It runs after the user's hooks, and leaves torch's loader nothing to cast."""
+            self._placeholders.remove(self)
+            if portable.is_folded(saved):
+                saved = portable.unfold(self._checkpoints, self, saved)
+            self._checkpoints.unpack(self, saved)
+            self._oracle.disconnect()
+            return {
+                "state": {},
+                "param_groups": [{"params": range(len(g["params"]))} for g in groups],
+            }
+
+        def keep(_: Any) -> None:
+            self.state, self.param_groups = state, groups
+
+        with (
+            self.register_load_state_dict_pre_hook(load),
+            self.register_load_state_dict_post_hook(keep, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     @contextmanager
     def alone(self) -> Iterator[Solo]:
@@ -255,9 +259,15 @@ class Optimizer(torch.optim.Optimizer):
             yield Solo(self._context, self._driver, machine)
 
     def __repr__(self) -> str:
-        portable.unmark(self)
-        parts = super().__repr__().removesuffix(")"), describe(self._options), self._rule.describe()
-        return "".join(parts) + ")"
+        groups = super().__repr__().removesuffix(")").replace(f"    {HEADER}: None\n", "")
+        return f"{groups}{describe(self._options)}{self._rule.describe()})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "state":
+            self._memory.state = value
+        elif name == "param_groups":
+            self._groups.all = value
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch, leave out hooks, and the wrapper that a scheduler puts around `step`.
@@ -268,7 +278,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._driver.unbind()
+        self._memory.state, self._groups.all = self.state, self.param_groups
+        self._driver.forget()
         self._watch()
 
     # The engine's own
@@ -285,12 +296,18 @@ class Optimizer(torch.optim.Optimizer):
             self._consume(self._view(batch))
 
     def _tidy(self) -> None:
-        portable.unmark(self)
-        self._driver.notice_edits(self)
+        # With `flatten_optimizer_state_dict`, torch restores only the keys of the live groups.
+        self.param_groups[0].setdefault(HEADER, None)
+        self._placeholders.remove(self)
+        self._driver.follow_edits()
 
     def _watch(self) -> None:
         if self._needs.replay and self._needs.gradient:
             self._intake.watch(parameters(self.param_groups))
+
+    def _check_group(self, group: Group) -> None:
+        self._refuse_options(group)
+        self._rule.check(group)
 
     def _refuse_options(self, group: Group) -> None:
         for key in _SHARED:

@@ -1,113 +1,157 @@
-"""The form of a checkpoint that survives `torch.distributed.checkpoint`.
+"""The layout of a checkpoint, in which every tool that handles AdamW's finds its way.
 
-That library keeps only "state" and "param_groups", and loads into a template: the `state_dict` of
-an optimizer that has never stepped. So here a parameter has every tensor that it may ever hold,
-with zeros for the absent ones, and all else is one opaque value in the first group.
+Such tools keep only "state" and "param_groups". `torch.distributed.checkpoint` also loads into a
+template: the `state_dict` of an optimizer that has never stepped. So a parameter has every tensor
+that it may ever hold, with zeros for the absent ones, and all else is a header in the first group.
 """
 
 from __future__ import annotations
 
-import io
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
-from .._groups import CODE, parameters, sharded_like
+from .._groups import CODE, HEADER, parameters
 from .._memory import Layout
+from .._shards import gathered, sharded_like
 from .._vectors import local, wide
-from .checkpoint import Checkpoints, Saved
-from .rules import first_state
+from . import header as codec
+from .base_rule import PREFIX, BaseRule, for_base, prefixed, unprefixed
+from .checkpoint import Checkpoints
+from .versions import Saved, check_version
 
-KEY = "torch_natasha"
-_BASE = "base."
 
-
-def _is_array(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.ndim > 0
+def _is_scalar(value: Any) -> bool:
+    return value is None or isinstance(value, (Real, str)) or getattr(value, "ndim", None) == 0
 
 
 def _blank(p: Tensor, layout: Layout) -> Tensor:
-    zeros = local(p).new_zeros(tuple(layout.shape), dtype=wide(p.dtype))
+    zeros = local(p).new_zeros(tuple(layout.shape), dtype=layout.dtype or wide(p.dtype))
     return zeros if layout.dims is None else sharded_like(p, zeros, layout.dims)
 
 
-def _prefixed(slot: Saved) -> Saved:
-    return {_BASE + name: value for name, value in slot.items()}
-
-
 def fold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, packed: Saved) -> Saved:
-    params, base = parameters(opt.param_groups), checkpoints.rule.base
-    theirs = {} if base is None else packed["base"]["state"]
-    unstepped = any(p.requires_grad and i not in theirs for i, p in enumerate(params))
-    templates = {} if base is None else first_state(base) if unstepped else base.state
-    state, dtypes, others, all_layouts = {}, {}, {}, checkpoints.layouts(opt)
+    """The header lists what is really held. It also has what no template has a place for."""
+    params, rule, base = parameters(opt.param_groups), checkpoints.rule, packed["base"]
+    templates = rule.templates() if isinstance(rule, BaseRule) else {}
+    transient, layouts = checkpoints.context.memory.transient, checkpoints.layouts(opt)
+    state, listed, others = dict(packed["state"]), dict[str, Any](), {}
     for index, p in enumerate(params):
-        held = packed["state"].get(index, {}) | _prefixed(theirs.get(index, {}))
-        layouts = all_layouts[p]
-        slot = {k: v for k, v in _prefixed(templates.get(p, {})).items() if _is_array(v)}
-        arrays = {name: held.pop(name) for name in [*layouts, *slot] if name in held}
+        theirs = prefixed(base["state"].pop(index, {})) if base else {}
+        slot = state.pop(index, {}) | theirs
+        aside = {name: slot.pop(name) for name in theirs if _is_scalar(theirs[name])}
+        aside |= {name: gathered(p, slot.pop(name)) for name in transient if name in slot}
+        for name in [name for name in slot if name in layouts[p] or name in theirs]:
+            dtype = getattr(slot[name], "dtype", None)
+            listed.setdefault(name, {}).setdefault(dtype, []).append(index)
         if p.requires_grad:
-            slot |= {name: _blank(p, layouts[name]) for name in layouts if name not in arrays}
-        if hasattr(p, "device_mesh") and any(map(_is_array, tree_leaves(held))):
-            raise ValueError(
-                f"The state {sorted(held)} cannot be saved from shards, since its layout is not "
-                "known. Save each rank's own state_dict() with torch.save."
-            )
-        dtypes[index], others[index] = {name: v.dtype for name, v in arrays.items()}, held
-        if slot := slot | arrays:
+            template = prefixed(templates.get(p, {}))
+            slot = {k: v for k, v in template.items() if not _is_scalar(v)} | slot
+            absent = layouts[p].keys() - slot.keys() - transient
+            slot |= {name: _blank(p, layouts[p][name]) for name in sorted(absent)}
+        if slot:
             state[index] = slot
-    header = {key: packed[key] for key in ("format_version", "records")} | {
-        "identity": checkpoints.identity(opt, whole=True),
-        "base": packed["base"] and packed["base"] | {"state": {}},
-        "dtypes": dtypes,
-        "others": others,
-    }
-    torch.save(header, file := io.BytesIO())
+        if aside:
+            others[index] = aside
     groups = [
         group | dict.fromkeys(live.keys() & CODE)
         for group, live in zip(packed["param_groups"], opt.param_groups, strict=True)
     ]
-    groups[0][KEY] = file.getvalue()
-    # With flatten_optimizer_state_dict, torch restores only the keys of the live optimizer.
-    opt.param_groups[0][KEY] = None
-    for index, slot in state.items():
-        for name in slot:
-            opt.state.setdefault(params[index], {}).setdefault(name, None)
+    for ours, theirs in zip(groups, base["param_groups"], strict=False) if base else ():
+        for key in (for_base(ours).keys() & theirs.keys()) - {"params"}:
+            del theirs[key]
+    kept = {key: packed[key] for key in ("format_version", "identity", "records", "base")}
+    groups[0][HEADER] = codec.encode(kept | {"held": listed, "others": others})
     return {"format_version": packed["format_version"], "state": state, "param_groups": groups}
 
 
-def unmark(opt: torch.optim.Optimizer) -> None:
-    """Remove the placeholders that `fold` has left in the live optimizer."""
-    if KEY in opt.param_groups[0]:
-        del opt.param_groups[0][KEY]
-        for p in parameters(opt.param_groups):
-            if slot := {k: v for k, v in opt.state.pop(p, {}).items() if v is not None}:
-                opt.state[p] = slot
-
-
 def is_folded(saved: Saved) -> bool:
-    return any(KEY in group for group in saved.get("param_groups", ()))
+    """Formats 1 and 2 were so only under `torch.distributed.checkpoint`."""
+    return any(HEADER in group for group in saved.get("param_groups", ()))
 
 
-def unfold(opt: torch.optim.Optimizer, saved: Saved) -> Saved:
-    blob = next(group[KEY] for group in saved["param_groups"] if KEY in group)
-    header = torch.load(io.BytesIO(blob), map_location="cpu", weights_only=True)
-    keys = [key for group in saved["param_groups"] for key in group["params"]]
-    state: Saved = {}
+def unfold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, saved: Saved) -> Saved:
+    header = _header(saved)
+    checkpoints.check_identity(opt, header["identity"])
+    groups = [{k: v for k, v in group.items() if k != HEADER} for group in saved["param_groups"]]
+    keys = [key for group in groups for key in group["params"]]
+    state, layouts, base = dict(saved["state"]), checkpoints.layouts(opt), header["base"]
     for index, (key, p) in enumerate(zip(keys, parameters(opt.param_groups), strict=False)):
-        slot, dtypes = saved["state"].get(key, {}), header["dtypes"].get(index, {})
-        if p.requires_grad and (missing := sorted(dtypes.keys() - slot.keys())):
-            raise ValueError(
-                f"This checkpoint lacks {missing} for parameter {key}. Build the optimizer with "
-                "the options that it was saved with, and load it again."
-            )
-        held = {name: slot[name].to(dtypes[name]) for name in dtypes if name in slot}
-        for name, value in (held | header["others"].get(index, {})).items():
-            if name.startswith(_BASE):
-                header["base"]["state"].setdefault(index, {})[name.removeprefix(_BASE)] = value
-            else:
-                state.setdefault(key, {})[name] = value
-    groups = [{k: v for k, v in group.items() if k != KEY} for group in saved["param_groups"]]
+        dtypes = header["dtypes"].get(index, {})
+        slot = _held(key, state.pop(key, {}), dtypes, layouts[p])
+        if slot or not dtypes:  # Or else the user has dropped this parameter's state.
+            slot |= header["others"].get(index, {})
+        if theirs := unprefixed(slot):
+            base["state"][index] = theirs
+        if ours := {name: slot[name] for name in slot.keys() - prefixed(theirs).keys()}:
+            state[key] = ours
+    if base:
+        pairs = zip(groups, base["param_groups"], strict=False)
+        base["param_groups"] = [for_base(ours) | theirs for ours, theirs in pairs]
     return header | {"state": state, "param_groups": groups}
+
+
+def _header(saved: Saved) -> Saved:
+    text = next(group[HEADER] for group in saved["param_groups"] if HEADER in group)
+    if not text:
+        raise ValueError(
+            "This checkpoint has lost its counters, since it holds the live opt.param_groups. "
+            'Save those of opt.state_dict()["param_groups"].'
+        )
+    header = codec.decode(text)
+    for version in (header["format_version"], saved.get("format_version", 1)):
+        check_version(version)
+    dtypes = header.setdefault("dtypes", {})  # Format 2 has them in this form.
+    for name, kinds in header.get("held", {}).items():
+        for dtype, indices in kinds.items():
+            for index in indices:
+                dtypes.setdefault(index, {})[name] = dtype
+    return header
+
+
+def _held(key: Any, slot: Saved, dtypes: Saved, layouts: dict[str, Layout]) -> Saved:
+    """A parameter's state without its blanks, and in the dtypes that a template may have lost."""
+    if slot and (missing := sorted(dtypes.keys() - slot.keys())):
+        raise ValueError(
+            f"This checkpoint lacks {missing} for parameter {key}. Build the optimizer with "
+            "the options that it was saved with, and load it again."
+        )
+    blanks = {name for name in slot if name in layouts or str(name).startswith(PREFIX)} - {*dtypes}
+    for name in blanks & layouts.keys():
+        if isinstance(slot[name], Tensor) and local(slot[name]).any():
+            raise ValueError(
+                f"This checkpoint's {name!r} came without its counters, so it is from another "
+                "optimizer, or from torch-natasha 0.2 or older. Load an older one with "
+                "opt.load_state_dict in one process, and save it again."
+            )
+    return {
+        name: value if dtypes.get(name) is None else value.to(dtypes[name])
+        for name, value in slot.items()
+        if name not in blanks
+    }
+
+
+class Placeholders:
+    """With `flatten_optimizer_state_dict`, torch restores only the names in the live state.
+
+    So a saved name that is absent there gets an empty tensor, until the optimizer is next used.
+    """
+
+    def __init__(self) -> None:
+        self._left: list[tuple[Tensor, str]] = []
+
+    def leave(self, opt: torch.optim.Optimizer, folded: Saved) -> None:
+        for index, p in enumerate(parameters(opt.param_groups)):
+            for name in folded["state"].get(index, {}).keys() - opt.state.get(p, {}).keys():
+                opt.state.setdefault(p, {})[name] = torch.empty(0, device=p.device)
+                self._left.append((p, name))
+
+    def remove(self, opt: torch.optim.Optimizer) -> None:
+        for p, name in self._left:
+            if getattr(opt.state.get(p, {}).get(name), "shape", None) == (0,):
+                del opt.state[p][name]
+                if not opt.state[p]:
+                    del opt.state[p]
+        self._left = []

@@ -14,14 +14,15 @@ from .._context import Context
 from .._epochs.stall import Reading
 from .._groups import Group, parameters
 from .._memory import Layout
-from .._oracle.ranks import refuse_flat_shards
+from .._rule.flattened import refuse_flattened
 from .._rule.gradients import Gradients
 from .._rule.migration import migrate_group, migrate_slot
 from .._rule.options import check_group, describe_treatments
 from .._rule.roles import Roles
 from .._rule.sharding import all_reduce_
-from .._rule.state import NAMES, Slot, entries, real
+from .._rule.state import CLOCK, Slot, entries, real
 from .._rule.step import Request, step
+from .._shards import gathered
 from .._vectors import Vector, wide
 from .rules import Rule
 
@@ -38,22 +39,23 @@ class _Running:
 class PreconditionedRule(Rule):
     """With `snapshots`, weight decay is a term of the objective, so that there is a fixed point."""
 
-    lasting = NAMES
-
     def __init__(self, defaults: Group, snapshots: bool) -> None:
         self.defaults, self.takes_complex = defaults, not snapshots
         self.running, self.roles = _Running(), Roles()
         self._snapshots = snapshots
-        self._state: dict[Tensor, Slot] = {}
-        self._groups: list[Group] = []
+        self._context: Context | None = None
 
-    def attach(self, groups: list[Group]) -> None:
-        self._groups = groups
-        self.roles.find(parameters(groups))
+    def attach(self, context: Context) -> None:
+        self._context = context
+        self.roles.find(self._groups)
 
-    def follow(self, groups: list[Group], state: dict[Tensor, Slot]) -> None:
-        """Call before an update: users assign new objects to both, as with `torch.optim`."""
-        self._groups, self._state = groups, state
+    @property
+    def _groups(self) -> list[Group]:
+        return self._context.groups.all if self._context else []
+
+    @property
+    def _state(self) -> dict[Tensor, Slot]:
+        return self._context.memory.state if self._context else {}
 
     def check(self, group: Group) -> None:
         check_group(group)
@@ -63,9 +65,9 @@ class PreconditionedRule(Rule):
 
     def add_group(self, group: Group) -> None:
         super().add_group(group)
-        refuse_flat_shards(group["params"])
+        refuse_flattened([group])
         if self._groups:
-            self.roles.find(parameters(self._groups))
+            self.roles.find(self._groups)
 
     def l2(self, group: Group) -> float:
         return group["weight_decay"] if self._snapshots else 0.0
@@ -74,15 +76,20 @@ class PreconditionedRule(Rule):
         if not p.numel():
             return {}
         wanted = entries(p, self.roles.treatment(p, group), bool(group["outer_steps"]))
-        return {name: Layout(e.shape, e.dims if e.shape else None) for name, e in wanted.items()}
+        dtypes = dict.fromkeys(wanted, wide(p.dtype)) | {CLOCK: torch.int64}
+        return {
+            n: Layout(e.shape, e.dims if e.shape else None, dtypes[n]) for n, e in wanted.items()
+        }
 
     def describe(self) -> str:
         return describe_treatments(self._groups, self.roles)
 
-    def migrate(self, group: Group, slots: dict[Tensor, Slot]) -> None:
+    def migrate(self, group: Group, slots: dict[Tensor, Slot]) -> bool:
         migrate_group(group)
         for p, slot in slots.items():
-            migrate_slot(p, slot, group, self.roles.treatment(p, group))
+            slot.update({name: gathered(p, value) for name, value in slot.items()})
+            migrate_slot(slot, group, self.roles.treatment(p, group))
+        return True
 
     def apply(
         self, context: Context, estimate: Vector, bad: Tensor, plain: Vector | None = None
@@ -111,7 +118,6 @@ class PreconditionedRule(Rule):
             max_norm=limit or math.inf,
             corrected=corrected,
             damping=now.damping,
-            number=now.ticks + 1,
         )
         skipped, norm = step(self._groups, self._state, self.roles, gradients, request)
         if norm is not None:

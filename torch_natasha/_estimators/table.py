@@ -12,6 +12,7 @@ from torch import Tensor
 from .._context import Context
 from .._oracle import Batch
 from .._oracle.catalogue import Catalogue
+from .._precision import full_precision
 from .._theory import count_batches
 from .._vectors import Vector, local, nonfinite, wide
 from .corrected import Estimator
@@ -87,7 +88,7 @@ class Table(Estimator):
         for mean, rows in zip(
             self._memory["snapshot_gradient"], self._memory["table"], strict=True
         ):
-            with torch.autocast(rows.device.type, enabled=False):
+            with full_precision(rows.device):
                 mean.copy_(torch.tensordot(rows.new_tensor(self.catalogue.shares), rows, dims=1))
 
     def _row(self, index: int) -> Vector:

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._precision import full_precision
 from .._vectors import Space
 
 RANK = 128
@@ -87,8 +88,10 @@ class _Block:
 
 def affordable_rank(space: Space, limit: float) -> int:
     """The most directions for a side, up to `RANK`, with which the factors fit in `limit` bytes."""
-    shapes = [p.shape for p in space.params if p.numel()]
-    sides = [n for s in shapes for n in ((s[0], s[1:].numel()) if len(s) > 1 else (s.numel(),))]
+    shapes = [(*p.shape, 2) if p.is_complex() else p.shape for p in space.params if p.numel()]
+    sides = [
+        n for s in shapes for n in ((s[0], math.prod(s[1:])) if len(s) > 1 else (math.prod(s),))
+    ]
 
     def size(rank: int) -> int:
         return (
@@ -124,7 +127,7 @@ class Kronecker:
         keep = min(0.5, self.fits / (self.fits + 2))
         samples /= size / samples.shape[0] / self._space.numel  # The squares must not underflow.
         samples *= ((1 - keep) / self._space.total(samples.square().sum())).sqrt()
-        with torch.autocast(self._space.device.type, enabled=False):
+        with full_precision(self._space.device):
             for block, part in zip(self._blocks, samples.split(self._sizes, dim=1), strict=True):
                 block.fit(part, keep)
         self.fits += 1
@@ -149,6 +152,6 @@ class Kronecker:
 
     def __call__(self, flat: Tensor) -> Tensor:
         parts = zip(self._blocks, flat.split(self._sizes), self._gains, strict=True)
-        with torch.autocast(self._space.device.type, enabled=False):
+        with full_precision(self._space.device):
             scaled = [block.scaled(part, gains) for block, part, gains in parts]
         return torch.cat([flat[:0], *scaled])

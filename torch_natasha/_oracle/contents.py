@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import random
 from collections import deque
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from enum import Enum
 from functools import partial
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 from torch.utils.data import Dataset
 
 ARRAYS = (Tensor, np.ndarray)
@@ -90,6 +89,19 @@ def captured(function: Any, depth: int = 3) -> Iterator[Any]:
             yield from captured(value, depth - 1)
 
 
+def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of nested tuples, lists and dicts, with `change` applied to all else in them."""
+    if hasattr(value, "to") or not isinstance(value, (tuple, list, deque, dict)):
+        return change(value)
+    if isinstance(value, tuple):
+        items = [mapped(item, change) for item in value]
+        return getattr(value, "_make", type(value))(items)
+    result = copy.copy(value)
+    for key in value.keys() if isinstance(value, dict) else range(len(value)):
+        result[key] = mapped(value[key], change)
+    return result
+
+
 def moved(batch: Any, device: torch.device) -> Any:
     """The batch with its tensors on `device`. The original stays where it is."""
 
@@ -105,4 +117,4 @@ def moved(batch: Any, device: torch.device) -> Any:
         fields.update(moved(dict(fields), device))
         return leaf
 
-    return tree_map(move, batch, is_leaf=lambda node: hasattr(node, "to"))
+    return mapped(batch, move)

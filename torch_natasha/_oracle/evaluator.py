@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -11,13 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._vectors import Space, Vector, copies, copy_all_, local, wide
+from .._private import is_shared, version
+from .._vectors import Space, Vector, as_real, copies, copy_all_, local, wide
 from .audit import audit
 from .contents import moved
+from .errors import ReplayError
+from .failures import is_numerical, users_code
 from .inspection import Inspection
 from .modules import Modules
 from .moment import Moment, seed_globals
-from .placement import is_shared, placed
+from .placement import placed
 from .products import (
     DoubleBackward,
     Intercept,
@@ -93,6 +97,7 @@ class Evaluator:
         self.devices = {p.device for p in params}
         self.scaling: Scaling | None = None
         self.differentiable = True
+        self.forgiving = False  # A numerical error in the loss counts as a result of NaN.
         self.drifting = False  # The pass that found the modules changed their state.
         self.audited = self._tallies_audit = False
         # A CUDA graph writes every gradient and loss to the same memory, and so do DDP's buckets.
@@ -143,7 +148,7 @@ class Evaluator:
         for p in self.params:
             if not p.requires_grad and (room := room - p.numel()) > 0:
                 weights.append(local(p))
-        values, marks = Values(weights), [p._version for p in weights]  # noqa: SLF001
+        values, marks = Values(weights), [version(p) for p in weights]
         self.leave_home()
         try:
             # Hooks see nothing inside compiled code.
@@ -156,7 +161,7 @@ class Evaluator:
         finally:
             written = {id(p): p for p in (*self._written, *values.differing())}
             for p, mark in zip(weights, marks, strict=True):
-                if p._version != mark:  # noqa: SLF001
+                if version(p) != mark:
                     written[id(p)] = p
             self._written = list(written.values())
             values.restore()
@@ -186,6 +191,7 @@ class Evaluator:
                 grad = grad.to_dense()
             if self.space.sharded:
                 grad = local(grad)
+            grad = as_real(grad)
             copy = copy or grad.dtype.itemsize < 4 or grad.requires_grad
             parts.append(grad)
         if copy:
@@ -194,12 +200,22 @@ class Evaluator:
         return self._unscaled(Vector(self.space, parts)) if scaling else Vector(self.space, parts)
 
     def gradient(self, replay: Replay, at: Vector | None, count: bool = True) -> tuple[Vector, Any]:
-        with self._elsewhere(at):
+        loss, gradient = math.nan, None
+        with self._trial(), self._elsewhere(at):
             loss = self._run(replay, None if replay.closure else torch.autograd.backward)
             self.notice_reuse()
             gradient = self.collect()
         self._counts.gradients += count * len(replay.terms)
-        return gradient, self.kept(loss)
+        return gradient or self.space.zeros().scale_(math.nan), self.kept(loss)
+
+    @contextmanager
+    def _trial(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            # Other ranks would wait in a backward pass that this one has left.
+            if not (self.forgiving and self.ranks.count == 1 and is_numerical(error)):
+                raise
 
     def notice_reuse(self) -> None:
         """Look for gradients that something else holds. Later on, a few stand for all."""
@@ -211,7 +227,8 @@ class Evaluator:
 
     def loss(self, replay: Replay, at: Vector | None) -> Any:
         # The loss may need autograd itself, as a gradient penalty does.
-        with self._elsewhere(at), ExitStack() as stack:
+        loss = math.nan
+        with self._trial(), self._elsewhere(at), ExitStack() as stack:
             if not replay.closure:
                 stack.enter_context(self.ranks.unsynchronised())
                 stack.enter_context(torch.set_grad_enabled(self.differentiable))
@@ -223,9 +240,10 @@ class Evaluator:
         result = None
         if self._settings.hvp != "finite_difference":
             try:
-                if not self.audited:
-                    self._audit(replay)
-                result = self._double_backprop(replay, direction).result
+                with self._trial():
+                    if not self.audited:
+                        self._audit(replay)
+                    result = self._double_backprop(replay, direction).result
             except NoSecondDerivativeError as error:
                 self._fall_back(str(error))
         if result is None:
@@ -289,7 +307,7 @@ class Evaluator:
     def _fall_back(self, failure: str) -> None:
         problem = f"Double backprop is not available for this loss ({failure})"
         if self._settings.hvp == "autograd":
-            raise RuntimeError(f'{problem}. Pass hvp="finite_difference" or hvp="auto".')
+            raise ReplayError(f'{problem}. Pass hvp="finite_difference" or hvp="auto".')
         warnings.warn(
             f"{problem}, so Hessian-vector products use finite differences, which are rough on "
             'ReLU networks. Pass hvp="finite_difference" to choose them without this warning.',
@@ -321,6 +339,7 @@ class Evaluator:
                 if written:
                     written.restore()
 
+    @users_code()
     def _run(self, replay: Replay, backward: Callable[..., None] | None) -> Any:
         if replay.root is not None:
             self.modules.meet(replay.root)

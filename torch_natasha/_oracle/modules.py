@@ -12,11 +12,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._pytree import tree_map_only
 
-from .contents import ARRAYS, SCALARS, walk
+from .._private import buffers_of
+from .contents import ARRAYS, SCALARS, mapped, walk
 from .saved import MUTABLE, SMALL, Saved, Values, apart_from, entries
 
 Slot = tuple[Any, str]  # A module's buffers or attributes, and a name among them.
@@ -72,7 +71,7 @@ class State:
                 of.pop(name, None)
                 continue
             if detached and any(getattr(t, "grad_fn", None) for t in walk(value, False, 1)):
-                value = tree_map_only(Tensor, Tensor.detach, value)
+                value = mapped(value, lambda t: t.detach() if isinstance(t, Tensor) else t)
             if name not in of or of[name] is not value:
                 of[name] = value
         self._values.restore()
@@ -98,7 +97,7 @@ class _Known:
 
 
 def _buffers(module: nn.Module, names: list[str]) -> list[Slot]:
-    return [(module._buffers, name) for name in names]  # noqa: SLF001
+    return [(buffers_of(module), name) for name in names]
 
 
 class Modules:
@@ -210,7 +209,7 @@ class Modules:
                     self._known[id(module)] = self._describe(module)
 
     def _describe(self, module: nn.Module) -> _Known:
-        compiled = isinstance(module, torch._dynamo.OptimizedModule)  # noqa: SLF001
+        compiled = type(module).__name__ == "OptimizedModule"
         self._compiled |= compiled
         self.recurrent |= isinstance(module, (nn.RNNBase, torch.jit.ScriptModule))
         if hasattr(type(module), "reshard"):
@@ -220,8 +219,8 @@ class Modules:
         known = _Known(
             weakref.ref(module),
             [p for p in module.parameters(False) if id(p) not in self.ours and p.is_leaf],
-            list(module._buffers.keys()),  # noqa: SLF001
-            isinstance(module, _NormBase),
+            list(buffers_of(module).keys()),
+            hasattr(module, "track_running_stats"),
             wrapper,
             [
                 name

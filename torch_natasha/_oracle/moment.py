@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import random
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -22,44 +20,12 @@ def _accelerators(params: Sequence[Tensor]) -> set[torch.device]:
     return found
 
 
-class _NumPy:
-    """Its state is slow to get and to set, and most passes leave it alone, as its raw key shows."""
-
-    def __init__(self) -> None:
-        self._key, self._state = b"", None
-
-    def _read(self) -> bytes:
-        source = np.random.get_bit_generator()  # type: ignore[attr-defined, unused-ignore]
-        twister = type(source) is np.random.MT19937  # 624 words and a position.
-        return ctypes.string_at(source.ctypes.state_address, 2500) if twister else b""
-
-    def _note(self, state: Any) -> None:
-        # A Gaussian that is kept in hand can be spent without a change in the key.
-        self._key, self._state = b"" if state["has_gauss"] else self._read(), state
-
-    def _is_noted(self) -> bool:
-        return bool(self._key) and self._key == self._read()
-
-    def get(self) -> Any:
-        if not self._is_noted():
-            self._note(np.random.get_state(legacy=False))  # noqa: NPY002
-        return self._state
-
-    def set(self, state: Any) -> None:
-        if state is not self._state or not self._is_noted():
-            np.random.set_state(state)  # noqa: NPY002
-            self._note(state)
-
-
-_NUMPY = _NumPy()
-
-
 class Moment:
     """The global generators, and the modules' state that may reach the output, as they are now."""
 
     def __init__(self, modules: Modules) -> None:
         self._torch = torch.get_rng_state()
-        self._numpy = _NUMPY.get()
+        self._numpy = np.random.get_state(legacy=False)  # noqa: NPY002
         self._python = random.getstate()
         self._devices = {
             device: torch.get_device_module(device).get_rng_state(device)
@@ -77,7 +43,7 @@ class Moment:
 
     def restore(self, detached: bool = False) -> None:
         self._set_torch()
-        _NUMPY.set(self._numpy)
+        np.random.set_state(self._numpy)  # noqa: NPY002
         random.setstate(self._python)
         self.state.restore(detached)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -17,9 +18,11 @@ from .batches import Batch, Mean, Replayed
 from .draws import Cursor, Draws
 from .errors import NonFiniteError, ShardingError
 from .evaluator import Counts, Evaluator, Products, Replay, Term
+from .failures import users_code
 from .modules import Modules
 from .objective import Objective, length_of
 from .products import difference_step
+from .ranks import Ranks
 
 HVP = one_of("auto", "autograd", "finite_difference")
 OBJECTIVE = Range("a tn.Objective(batch_loss, batches)", lambda value: isinstance(value, Objective))
@@ -28,10 +31,10 @@ _BAD_RUN = 20
 _BAD_RUN_SCALED = 64  # A GradScaler finds its scale by overflowing.
 
 
-def check_real(params: Sequence[Tensor]) -> None:
+def check_kind(params: Sequence[Tensor], takes_complex: bool) -> None:
     for p in params:
-        if p.is_complex() or p.layout is not torch.strided:
-            kind = "complex" if p.is_complex() else "sparse"
+        if (p.is_complex() and not takes_complex) or p.layout is not torch.strided:
+            kind = "complex" if p.layout is torch.strided else "sparse"
             raise ValueError(
                 f"{kind} parameters are not supported. Keep a real, dense parameter and build the "
                 f"{kind} tensor from it in the forward pass (see torch.view_as_complex)."
@@ -55,9 +58,15 @@ class Oracle:
     def disconnect(self) -> None:
         self._evaluator: Evaluator | None = None
         self._draws: Draws | None = None
+        self._ranks: Ranks | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_evaluator": None, "_draws": None}
+        return {**vars(self), "_evaluator": None, "_draws": None, "_ranks": None}
+
+    def ranks(self, params: Sequence[Tensor]) -> Ranks:
+        """Unlike `connect`, it sends nothing."""
+        self._ranks = self._evaluator.ranks if self._evaluator else self._ranks or Ranks(params)
+        return self._ranks
 
     def attach(self, objective: Objective | None, params: Sequence[Tensor]) -> None:
         self.objective = objective
@@ -72,6 +81,12 @@ class Oracle:
         if same and {p.device for p in params} == self.evaluator.devices:
             return False
         evaluator = Evaluator(params, self.counts, self._settings)
+        if evaluator.ranks.may_be_uneven:
+            warnings.warn(
+                "This optimizer runs collectives of its own, which torch's Join does not stand in "
+                "for. It will hang unless every rank has the same number of batches.",
+                stacklevel=2,
+            )
         lengths = evaluator.ranks.gather(self.length or 0)
         if len(set(lengths)) > 1:
             raise ShardingError(
@@ -165,7 +180,9 @@ class Oracle:
         return Replayed(self.evaluator, Replay([term], ledger.guard), sum(sizes))
 
     def draw(self) -> Batch:
-        return self.wrap(*self.draws.next())
+        with users_code():
+            drawn = self.draws.next()
+        return self.wrap(*drawn)
 
     def discover(self, gradient: bool = True) -> None:
         """Find the modules behind the objective, with one pass."""

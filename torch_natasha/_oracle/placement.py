@@ -5,18 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor
 
+from .._private import is_shared
 from .._vectors import Vector, copies, copy_all_
 
 _WORTH_A_SWAP = 2**14  # Entries. Below this, three copies cost about as little.
-
-
-def is_shared(tensor: Tensor) -> bool:
-    """Whether another tensor holds the same memory."""
-    storage = tensor.untyped_storage()  # The second holder.
-    return torch._C._storage_Use_Count(storage._cdata) > 2  # noqa: SLF001
 
 
 def _can_swap(p: Tensor) -> bool:

@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from .._vectors import Vector
+from .._private import version
+from .._vectors import Vector, as_kind_of, as_real
+from .failures import is_out_of_memory
 
 
 class NoSecondDerivativeError(RuntimeError):
@@ -63,9 +65,9 @@ class DoubleBackward:
     def __call__(self, loss: Any, weight: Any = None, inputs: Any = None) -> None:
         try:
             self._add(_listed(loss), weight, inputs)
-        except torch.OutOfMemoryError:
-            raise
         except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
             raise NoSecondDerivativeError(str(error).splitlines()[0]) from error
         self.calls += 1
 
@@ -78,7 +80,7 @@ class DoubleBackward:
         else:
             leaves = space.params
         for p, total in zip(space.params if self.calls else (), self.result, strict=False):
-            if p.grad is None or not (p.grad._version == 0 or p.grad.any()):  # noqa: SLF001
+            if p.grad is None or not (version(p.grad) == 0 or p.grad.any()):
                 total.zero_()  # The closure has thrown away what its earlier passes gave.
         if self._inspect_graph and weight is None:
             # A once_differentiable function shows itself only if its incoming gradient has a graph.
@@ -95,7 +97,7 @@ class DoubleBackward:
             leaf.grad = value if leaf.grad is None else value + leaf.grad
             if gradient.requires_grad and id(leaf) in parts:
                 gradients.append(gradient)
-                directions.append(parts[id(leaf)].to(leaf.dtype))
+                directions.append(as_kind_of(leaf, parts[id(leaf)]).to(leaf.dtype))
         if not gradients:
             return
         # `autograd.grad` never visits the error node of such a function, and drops its terms.
@@ -108,7 +110,7 @@ class DoubleBackward:
         with torch.no_grad():
             for total, product in zip(self.result, second, strict=True):
                 if product is not None:
-                    total.add_(product)
+                    total.add_(as_real(product))
 
 
 class Intercept(TorchFunctionMode):

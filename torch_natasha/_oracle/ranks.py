@@ -27,6 +27,20 @@ def refuse_flat_shards(params: Sequence[Tensor]) -> None:
         )
 
 
+def is_partition(params: Sequence[Tensor]) -> bool:
+    """Whether a ZeroRedundancyOptimizer is building this rank's optimizer from these."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return False
+    wrappers = live_instances(
+        lambda kind: any(base.__name__ == "ZeroRedundancyOptimizer" for base in kind.__mro__)
+    )
+    return any(
+        set(params) <= {p for group in wrapper.param_groups for p in group["params"]}
+        for wrapper in wrappers
+        if hasattr(wrapper, "param_groups") and not hasattr(wrapper, "optim")
+    )
+
+
 def _wrappers(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
     # An initialised process group alone does not mean that this model is shared: the ranks may
     # each train one of their own.
@@ -87,6 +101,12 @@ class Ranks:
         self.shard = self._place(self._shard_groups)[0]
         self.sharded = layout is not None
         self.replicated = bool(self._wrappers)
+
+    @property
+    def may_be_uneven(self) -> bool:
+        """Whether the model has been put in a `Join`."""
+        configs = [getattr(wrapper, "_join_config", None) for wrapper in self._wrappers]
+        return any(getattr(config, "enable", False) for config in configs)
 
     @staticmethod
     def _place(groups: list[Any]) -> tuple[int, int]:

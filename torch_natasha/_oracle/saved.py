@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._private import version
 from .._vectors import copies, copy_all_
 from .contents import ARRAYS, GENERATORS
 
@@ -107,13 +108,13 @@ class Saved:
         if not is_writable(thing) or not thing.is_leaf:
             return None
         copy = thing.clone() if thing.numel() <= most and not thing.requires_grad else None
-        return [copy, thing._version, thing.grad]  # noqa: SLF001
+        return [copy, version(thing), thing.grad]
 
     def _has_changed(self, thing: Any) -> bool:
         if (held := self._held[id(thing)]) is None:
             return False
         if isinstance(thing, Tensor):
-            return thing._version != held[1] or (thing.is_leaf and thing.grad is not held[2])  # noqa: SLF001
+            return version(thing) != held[1] or (thing.is_leaf and thing.grad is not held[2])
         if isinstance(thing, np.ndarray):
             return thing.tobytes() != held.tobytes()
         return not _holds(thing, held)
@@ -129,21 +130,21 @@ class Saved:
             elif not isinstance(thing, Tensor):
                 _refill(thing, held)
             else:
-                if thing._version != held[1] and held[0] is not None:  # noqa: SLF001
+                if version(thing) != held[1] and held[0] is not None:
                     if thing.shape != held[0].shape:  # As after `unsqueeze_`.
                         thing.data = torch.empty_like(held[0])
                     thing.detach().copy_(held[0])
-                elif thing._version != held[1] and not thing.requires_grad:  # noqa: SLF001
+                elif version(thing) != held[1] and not thing.requires_grad:
                     self.lost = True
-                held[1], thing.grad = thing._version, held[2]  # noqa: SLF001
+                held[1], thing.grad = version(thing), held[2]
 
 
 def apart_from(weights: Sequence[Tensor], things: Iterable[Any]) -> list[Any]:
     """Leave out the weights and their aliases: putting those back would undo the update."""
 
-    def storage(thing: Any) -> int | None:
+    def storage(thing: Any) -> torch.UntypedStorage | None:
         plain = isinstance(thing, Tensor) and not is_lazy(thing) and thing.layout is torch.strided
-        return thing.untyped_storage()._cdata if plain else None  # noqa: SLF001
+        return thing.untyped_storage() if plain else None
 
     things = list(things)
     if not any(isinstance(thing, Tensor) for thing in things):

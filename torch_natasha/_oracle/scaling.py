@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.amp import GradScaler
 
+from .._private import scaler_record
+
 
 def _calling_scaler() -> GradScaler | None:
     # `scaler.step` tells an optimizer the scale, but gives it no way to report an overflow.
@@ -24,7 +26,9 @@ class Scaling:
     """The loss scale during one step."""
 
     def __init__(self, scaler: GradScaler, optimizer: Any, device: torch.device) -> None:
-        self._state = scaler._per_optimizer_states[id(optimizer)]  # noqa: SLF001
+        self._state = scaler_record(scaler, optimizer)
+        # `scaler.step` passes no scale for gradients that it knows to be unscaled.
+        self._came_unscaled = vars(optimizer).get("grad_scale", 1.0) is None
         self.scale = scaler.scale(torch.ones((), device=device, dtype=torch.float32))
         self._overflow = torch.zeros_like(self.scale)
 
@@ -38,7 +42,8 @@ class Scaling:
 
     @property
     def unscaled_by_user(self) -> bool:
-        return self._state["stage"].name == "UNSCALED"
+        stage = self._state.get("stage")
+        return self._came_unscaled if stage is None else stage.name == "UNSCALED"
 
     def note(self, overflow: Tensor) -> None:
         self._overflow = torch.maximum(self._overflow, overflow.to(self._overflow))

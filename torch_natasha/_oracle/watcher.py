@@ -10,11 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-
-def _after_backward(callback: Callable[[], None]) -> None:
-    # Queued twice over, to run after the callbacks in which DDP and FSDP write the gradients.
-    queue = torch.autograd.Variable._execution_engine.queue_callback  # noqa: SLF001
-    queue(lambda: queue(callback))
+from .._private import after_backward, version
 
 
 class Watcher:
@@ -42,12 +38,12 @@ class Watcher:
         if (on_backward := self._on_backward()) is not None:
             on_backward()
         self._stale = True
-        _after_backward(self._remember)
+        after_backward(self._remember)
 
     def _remember(self) -> None:
         if self._stale:  # Both hooks ask.
             params = self._params if self.thorough else self._ends
-            self._left = [(p, g, g._version) for p in params if (g := p.grad) is not None]  # noqa: SLF001
+            self._left = [(p, g, version(g)) for p in params if (g := p.grad) is not None]
             self._stale = False
 
     def reset(self) -> None:
@@ -56,13 +52,13 @@ class Watcher:
     def edited(self) -> bool:
         """Whether a gradient was changed or replaced since the last backward pass."""
         return any(
-            (now := p.grad) is not None and (now is not g or g._version != version)  # noqa: SLF001
-            for p, g, version in self._left
+            (now := p.grad) is not None and (now is not g or version(g) != mark)
+            for p, g, mark in self._left
         )
 
     def untouched(self) -> list[tuple[Tensor, Tensor]]:
         """The gradients that backward passes have left and nobody has cleared."""
-        return [(p, g) for p, g, version in self._left if p.grad is g and g._version == version]  # noqa: SLF001
+        return [(p, g) for p, g, mark in self._left if p.grad is g and version(g) == mark]
 
     @classmethod
     def is_muted(cls) -> bool:

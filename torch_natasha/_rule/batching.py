@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._groups import Group
+from .._private import version
 from .._vectors import local, wide
 from .roles import Treatment
 from .sharding import Sums, placed_like
@@ -54,7 +55,7 @@ class Batch(Mapping[str, Tensor]):
         self.group, self.members = group, members
         self.first, _, self.treatment, self._entries, self.refresh = members[0]
         self.sums = Sums(self.first, self.treatment.stacked)
-        self.dtype, self.device = wide(self.first.dtype.to_real()), local(self.first).device
+        self.dtype, self.device = wide(self.first.dtype), local(self.first).device
         self._matrices = math.prod(self._entries["exp_avg"].shape[: self.treatment.stacked])
         self._stacks: dict[str, Tensor] = {}
         self._copies: list[tuple[list[Tensor], Tensor, int]] = []
@@ -87,8 +88,8 @@ class Batch(Mapping[str, Tensor]):
         return values if self._matrices == 1 else values.repeat_interleave(self._matrices, 0)
 
     def write_back(self) -> None:
-        for tensors, stack, version in self._copies:
-            if stack._version != version:  # noqa: SLF001
+        for tensors, stack, mark in self._copies:
+            if not 0 < version(stack) == mark:
                 parts = stack.view(len(tensors), *tensors[0].shape).unbind()
                 torch._foreach_copy_(tensors, parts)
         self._stacks, self._copies = {}, []
@@ -96,7 +97,8 @@ class Batch(Mapping[str, Tensor]):
     def _writable(self, tensors: list[Tensor], name: str) -> Tensor:
         stack, is_copy = self._stack(tensors, name)
         if is_copy:
-            self._copies.append((tensors, stack, stack._version))  # noqa: SLF001
+            torch.autograd.graph.increment_version(stack)  # So that 0 means that torch has none.
+            self._copies.append((tensors, stack, version(stack)))
         return stack
 
     def _stack(self, tensors: list[Tensor], name: str) -> tuple[Tensor, bool]:

@@ -19,12 +19,15 @@ def migrate_group(group: Group) -> None:
     group.update(precondition=None, total_steps=None, steps_taken=0)
 
 
-def migrate_slot(p: Tensor, slot: Slot, group: Group, treatment: Treatment) -> None:
-    """The momentum, the count and the outer step's sums stay. The rest is expressed anew."""
+def migrate_slot(slot: Slot, group: Group, treatment: Treatment) -> None:
+    """The momentum, the count and the outer step's sums stay. The rest is expressed anew.
+
+    The tensors are whole ones, and not shards.
+    """
     if "exp_avg" not in slot:
         return
     old = {name: slot.pop(name) for name in list(slot) if name.startswith(_PREFIXES)}
-    wanted, beta2 = entries(p, treatment, outer=False), group["betas"][1]
+    wanted, beta2 = entries(slot["exp_avg"], treatment, outer=False), group["betas"][1]
     # The second moments had a count of their own.
     rebias = (1 - beta2 ** slot["step"]) / (1 - beta2 ** old["samples"].clamp_min(1))
     if not treatment.rank:

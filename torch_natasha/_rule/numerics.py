@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +15,8 @@ def safe(divisor: Tensor) -> Tensor:
 
 def flush_(x: Tensor, squared: bool = False) -> Tensor:
     """Zero what is about to decay into denormals, or whose products would: they slow a CPU."""
+    if not x.is_cpu:
+        return x
     least = 1000 * torch.finfo(x.dtype).tiny
     return torch.hardshrink(x, least**0.5 if squared else least, out=x)
 
@@ -42,25 +42,15 @@ def orthonormalize(x: Tensor, total: Callable[[Tensor], Tensor]) -> tuple[Tensor
     for pass_shift in (shift, 0.0):
         gram = total(x.mT @ x)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + pass_shift)
-        factor, failure = torch.linalg.cholesky_ex(gram, upper=True)
+        factor, failure = _cholesky(gram)
         x = torch.linalg.solve_triangular(factor, x, upper=True, left=False)
         failures.append(failure)
     return x, (failures[0] + failures[1] == 0)[:, None, None]
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast and no TF32: the preconditioner would magnify their rounding."""
-    with ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on.
-            backends: Any = torch.backends
-            for backend in (backends.cuda.matmul, backends.mkldnn.matmul):
-                if (precision := backend.fp32_precision) in ("tf32", "bf16"):
-                    stack.callback(setattr, backend, "fp32_precision", precision)
-                    backend.fp32_precision = "ieee"
-        elif (precision := torch.get_float32_matmul_precision()) != "highest":
-            stack.callback(torch.set_float32_matmul_precision, precision)
-            torch.set_float32_matmul_precision("highest")
-        yield
+def _cholesky(gram: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        return torch.linalg.cholesky_ex(gram, upper=True)
+    except NotImplementedError:  # Apple's GPUs under older torch.
+        factor, failure = torch.linalg.cholesky_ex(gram.cpu(), upper=True)
+        return factor.to(gram.device), failure.to(gram.device)

@@ -35,7 +35,8 @@ def check_group(group: Group) -> None:
 
 def join_schedule(group: Group, groups: list[Group]) -> None:
     """A group that is added later starts where the others are."""
-    group.setdefault("steps_taken", max(other.get("steps_taken", 0) for other in [group, *groups]))
+    if "steps_taken" not in group:
+        group["steps_taken"] = max(other.get("steps_taken", 0) for other in [group, *groups])
 
 
 def describe_treatments(groups: list[Group], roles: Roles) -> str:

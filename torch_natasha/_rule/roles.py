@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._groups import Group
+from .._groups import Group, parameters
 from .._instances import live_instances
+from .flattened import refuse_flat_replacement
 
 _LEAST_RANK, _MOST_RANK = 32, 256
 _BASE_WIDTH = 64  # A layer with more inputs gets a share of NatashaK's learning rate.
@@ -65,6 +66,13 @@ def _role_in(kind: type) -> Role | None:
     return next((role for kinds, role in roles.items() if issubclass(kind, kinds)), None)
 
 
+def _own_parameters(layer: nn.Module) -> list[tuple[str, Tensor]]:
+    try:
+        return list(layer.named_parameters(recurse=False))
+    except AttributeError:  # It is still being built or copied.
+        return []
+
+
 def role_by_shape(shape: Sequence[int]) -> Role:
     """For a weight that is in no known layer. In doubt it gets AdamW."""
     if sum(length > 1 for length in shape) < 2 or shape[0] == 1:
@@ -110,8 +118,10 @@ class Roles:
         if isinstance(group, dict) and "params" in group:
             group["params"] = self.parameters_of(group["params"])
 
-    def find(self, params: Sequence[Tensor]) -> None:
+    def find(self, groups: list[Group]) -> None:
         """Look among all live layers for those that hold these parameters, and forget others."""
+        params = parameters(groups)
+        refuse_flat_replacement(list(self._known), groups)
         self._known = {p: self._known[p] for p in params if p in self._known}
         self._names = {p: self._names[p] for p in params if p in self._names}
         new = [p for p in params if p not in self._known]
@@ -121,8 +131,7 @@ class Roles:
     def _learn(self, params: Sequence[Tensor], layers: Iterable[nn.Module]) -> None:
         found: dict[Tensor, Role | None] = dict.fromkeys(params)
         for layer in layers:
-            # A layer that is still being built or copied has no parameters yet.
-            for name, p in vars(layer).get("_parameters", {}).items():
+            for name, p in _own_parameters(layer):
                 # A table that is tied to the output layer stays a table.
                 if p in found and "weight" in name and found[p] is not Role.EMBEDDING:
                     found[p] = _role_in(type(layer)) or found[p]

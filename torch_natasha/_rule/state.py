@@ -5,6 +5,7 @@ All start at zero, so zeroing them starts a weight anew. Their names are the che
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import lru_cache
@@ -13,8 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._groups import sharded_like
-from .._vectors import local, wide
+from .._memory import misfit
+from .._shards import own_part, sharded_like
+from .._vectors import as_real, local, wide
 from .roles import Treatment
 from .sharding import Axis, matrix_dims, real_shape
 
@@ -38,8 +40,7 @@ class Entry(NamedTuple):
 
 def real(tensor: Tensor) -> Tensor:
     """This process's part of a weight or gradient, dense and with real entries."""
-    tensor = local(tensor) if tensor.layout is torch.strided else tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return as_real(local(tensor) if tensor.layout is torch.strided else tensor.to_dense())
 
 
 def longer_axis(shape: tuple[int, ...], treatment: Treatment) -> Axis:
@@ -101,11 +102,22 @@ NAMES = tuple(
 
 def check_fit(p: Tensor, slot: Slot) -> None:
     if "exp_avg" in slot and local(slot["exp_avg"]).shape != real_shape(local(p)):
-        raise ValueError(
-            f"A parameter of shape {tuple(p.shape)} has the state of one of shape "
-            f"{tuple(slot['exp_avg'].shape)}. Resize its state along with it, or delete that: "
-            "del opt.state[p]."
-        )
+        raise misfit(p, slot["exp_avg"])
+
+
+def loaded(p: Tensor, saved: Slot, treatment: Treatment) -> Slot:
+    """A copy of a weight's saved state, on its device and sharded as it is."""
+    slot, wanted = {}, entries(p, treatment, outer=False)
+    for name, value in saved.items():
+        if not isinstance(value, Tensor):
+            slot[name] = copy.deepcopy(value)
+        elif name in wanted and value.ndim >= len(dims := wanted[name].dims) and value.ndim:
+            part = own_part(p, value.detach(), dims).to(p.device, copy=True)
+            slot[name] = sharded_like(p, part, dims)
+        else:
+            slot[name] = value.detach().to("cpu" if name == CLOCK else p.device, copy=True)
+    check_fit(p, slot)
+    return slot
 
 
 def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry]) -> None:
@@ -114,7 +126,7 @@ def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry]) -> None:
     What is missing or no longer fits starts at zero, and all else is kept.
     """
     part = local(p)
-    device, dtype = part.device, wide(part.dtype.to_real())
+    device, dtype = part.device, wide(part.dtype)
     held = {name: local(slot[name]) for name in NAMES if name in slot}
     fitting = {n: t for n, t in held.items() if n in wanted and t.shape == wanted[n].shape}
     if len(fitting) < len(wanted) or len(fitting) < len(held):
@@ -125,6 +137,8 @@ def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry]) -> None:
         kind = (torch.device("cpu"), torch.int64) if name == CLOCK else (device, dtype)
         if (tensor.device, tensor.dtype) != kind or not tensor.is_contiguous():
             tensor = tensor.to(*kind).contiguous()
+        if tensor.is_inference():
+            tensor = tensor.clone()
         if tensor is not held.get(name):
             slot[name] = sharded_like(p, tensor, wanted[name].dims) if tensor.ndim else tensor
 

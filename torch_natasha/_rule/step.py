@@ -9,11 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._groups import Group, parameters
+from .._groups import Group
+from .._precision import full_precision
 from . import adamw, rule
 from .batching import Batch, Member, batches
+from .flattened import refuse_flattened
 from .gradients import Gradients, joined, largest_entries, total_norm
-from .numerics import full_precision, squarable
+from .numerics import squarable
 from .outer import add_outer_step_
 from .roles import Role, Roles, width_factor
 from .schedule import learning_rate
@@ -37,7 +39,6 @@ class Request(NamedTuple):
         max_norm: Clip the whole gradient to this norm. With infinity it is only measured.
         corrected: Variance-reduced gradients for the momentum. Weight decay is a term of them.
         damping: Added to eps.
-        number: That of this update, by which outer steps are timed.
     """
 
     skip: Tensor | None = None
@@ -46,7 +47,6 @@ class Request(NamedTuple):
     max_norm: float | None = None
     corrected: Gradients | None = None
     damping: float = 0.0
-    number: int = 0
 
 
 class Outcome(NamedTuple):
@@ -65,6 +65,7 @@ def step(
 ) -> Outcome:
     """If any gradient is not finite, no weight moves."""
     with torch.inference_mode(False), torch.no_grad():
+        refuse_flattened(groups)
         planned = list(plan(groups, state, roles, gradients))
         if not planned:
             return Outcome(0.0)
@@ -91,7 +92,7 @@ def plan(
 ) -> Iterator[Batch]:
     """The chosen weights in batches, with their state made to fit."""
     if not all(p in roles for p in chosen):
-        roles.find(parameters(groups))
+        roles.find(groups)
     for p in chosen:
         check_fit(p, state.get(p, {}))
     for group in groups:
@@ -136,7 +137,7 @@ def _step_batch(
     lr = live * (lr.reshape(()).to(live) if isinstance(lr, Tensor) else lr)
     move = direction.mul_(-lr * _width_factor(batch, weights) if request.by_width else -lr)
     if period := group.get("outer_steps"):
-        add_outer_step_(move, batch, None if request.number % period else (lr > 0).to(lr))
+        add_outer_step_(move, batch, ((count % period == 0) & (lr > 0)).to(lr))
     if group["weight_decay"] and corrected is None:
         weights.mul_(1 - lr * group["weight_decay"])
     weights.add_(move)

@@ -10,10 +10,8 @@ from .._curvature import constants
 from .._oracle.errors import NonFiniteError
 from .._pruning import least_steps
 from .._theory import count_batches
-from ..optimizers.natasha2 import Natasha2
-from ..optimizers.natasha15 import Natasha15
 from .goal import ESCAPE_PASSES, Goal, step_along
-from .run import Run
+from .run import Natasha2, Natasha15, Run
 from .safeguard import Safeguard
 
 _ROUND = 100  # The most updates between two looks at the loss and the smoothness.

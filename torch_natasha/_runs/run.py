@@ -10,11 +10,22 @@ from .._engine.driver import Solo
 from .._pruning import least_steps, sgd3
 from .._theory import count_batches
 from .._vectors import Vector
+from ..optimizers import natasha2, natasha15
 from ..optimizers.natasha2 import safe_zone_gradient
 from .goal import Goal
 from .safeguard import Safeguard
 
 _CHECK_EVERY = 50  # Passes between two looks at the loss, for the safeguard.
+
+
+class Natasha15(natasha15.Natasha15):
+    """A whole run has no `prox`, `base` or checkpoint, so its weights may be complex."""
+
+    _takes_complex = True
+
+
+class Natasha2(natasha2.Natasha2):
+    _takes_complex = True
 
 
 class Run:

@@ -34,6 +34,7 @@ class Safeguard:
         bound = self._first if over_start else self._lowest
         if not loss <= bound + rounding(oracle.space, bound):
             return False
+        oracle.evaluator.forgiving = True  # From here on there is a point to fall back on.
         self._first = loss if self._first == math.inf else self._first
         # One assignment, so that an interruption cannot leave a mixture of two points.
         self._best, self._lowest = self._weights.clone(), min(loss, self._lowest)

@@ -8,14 +8,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._precision import full_precision
 from .finite_sum import FiniteSum, Point
 
 _PENDING = 64  # Terms that wait to be added to a dense matrix, in one product.
 
 
 def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Autocast, which the caller may have turned on for the loss, leaves `out=` alone."""
-    return torch.mv(matrix, vector, out=vector.new_empty(len(matrix)))
+    with full_precision(matrix.device):
+        return torch.mv(matrix, vector)
 
 
 def _first_scale(problem: FiniteSum, point: Point) -> float:
@@ -169,6 +170,7 @@ class Broyden:
         if self._matrix is None:
             self._matrix = self._terms.new_ones(self._terms.shape[1]).diag()
         terms, factors = self._terms[: self._used], self._factors[: self._used, None]
-        for some, weights in zip(terms.split(_PENDING), factors.split(_PENDING), strict=True):
-            self._matrix.addmm_(some.T, weights * some)
+        with full_precision(terms.device):
+            for some, weights in zip(terms.split(_PENDING), factors.split(_PENDING), strict=True):
+                self._matrix.addmm_(some.T, weights * some)
         self._terms, self._used = torch.empty_like(self._terms[:_PENDING]), 0

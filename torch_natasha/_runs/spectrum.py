@@ -165,8 +165,7 @@ def spectrum(
         floor, settled = oracle.precision * abs(ritz.values).max(), _settled(oracle, ritz, tol)
         pairs = []
         for index, flat in zip(chosen, vectors, strict=True):
-            parts = dict(zip(space.params, space.unflatten(flat), strict=True))
-            vector = [parts[p] if p in parts else p.new_zeros(p.shape) for p in everything]
+            vector = space.by_parameter(space.unflatten(flat), everything)
             value, residual = float(ritz.values[index]), float(max(ritz.residuals[index], floor))
             pairs.append(Eigenpair(value, vector, residual, bool(settled[index]), products))
         nodes, error = ritz.values if exact else ritz.values[chosen], 0.0

@@ -8,10 +8,9 @@ from .._certify import Certificate, Hvp, refuse_randomness
 from .._curvature import constants
 from .._pruning import theorems_steps
 from .._theory import listed
-from ..optimizers.natasha2 import PENALISED, Natasha2
-from ..optimizers.natasha15 import Natasha15
+from ..optimizers.natasha2 import PENALISED
 from .goal import Goal
-from .run import Run
+from .run import Natasha2, Natasha15, Run
 from .safeguard import Safeguard
 
 
@@ -41,7 +40,7 @@ def by_theory(
             least = 1.01 * (delta**4 * smoothness**2 / (variance * eps)) ** (1 / 3)
             hessian_lipschitz = max(constants.estimate_hessian_lipschitz(oracle), least)
     options |= {"smoothness": smoothness, "variance": variance, "grad_tol": eps}
-    opt: Natasha15
+    opt: Natasha2 | Natasha15
     if escapes and delta and hessian_lipschitz:
         safe_zone = (smoothness, delta / hessian_lipschitz)
         opt = Natasha2.from_theory(

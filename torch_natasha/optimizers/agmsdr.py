@@ -12,6 +12,7 @@ from .._groups import rate
 from .._line import Line, SampleOptions, measure
 from .._oracle import Batch
 from .._oracle.intake import Needs
+from .._rest import Rest, is_rounding
 from .._vectors import Vector
 
 
@@ -42,8 +43,8 @@ class AGMsDR(Optimizer):
     search ends at a local minimum, or after `search_steps` gradients. `lr` is only its first guess,
     and the groups' rates weigh the gradient against each other.
 
-    Cost: about 12 gradients and 3 losses of f per update, each with a read of the device. Memory:
-    one copy of the parameters.
+    Cost: 6 to 12 gradients and 3 losses of f per update, each with a read of the device. Once it
+    has converged, about one of each. Memory: one copy of the parameters.
 
     Example:
         >>> opt = tn.AGMsDR(model.parameters())
@@ -61,6 +62,7 @@ class AGMsDR(Optimizer):
         options.refuse("momentum", "base", "max_grad_norm", since="line searches set the step")
         super().__init__(options)
         self._sums = self._memory.keep("sums", _Sums())
+        self._rest = self._memory.keep("rest", Rest())
         self._memory.declare("dual")
 
     def _consume(self, batch: Batch) -> None:
@@ -69,6 +71,9 @@ class AGMsDR(Optimizer):
         if not (lr := max(self._groups.each(rate))) or not (measured := measure(oracle, sample)):
             return
         value, gradient = measured
+        if self._rest.goes_on(value, float(gradient.norm()), *self._groups.each(rate)):
+            self._run.count_update()
+            return
         dual = self._memory["dual"] if "dual" in self._memory else weights.widened()
 
         towards = self._groups.movable(dual.minus(weights))
@@ -87,7 +92,10 @@ class AGMsDR(Optimizer):
             sums.weight += gain  # line 5
             dual.add_(step, gain / lr)  # lines 6-7
         self._memory["dual"] = dual
-        weights.copy_(landing)
+        if measured[0] - lowest <= line.rounding and is_rounding(landing.minus(weights), weights):
+            self._rest.begin()
+        else:
+            weights.copy_(landing)
         self._run.count_update()
 
     def _improve(self, line: Line, gradient: Vector) -> tuple[Vector, float]:

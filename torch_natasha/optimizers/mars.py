@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._checks import NonNegative, Positive
 from .._context import Context
+from .._engine.base_rule import BaseRule
 from .._engine.driver import Closure
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._engine.rules import BaseRule
 from .._groups import Group, rate
 from .._oracle import Batch
 from .._oracle.intake import Needs

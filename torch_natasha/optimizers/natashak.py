@@ -16,7 +16,7 @@ from .._context import Phase
 from .._curvature.options import SearchOptions
 from .._engine import options as shared
 from .._engine.driver import Closure
-from .._engine.optimizer import Optimizer, is_partitioned
+from .._engine.optimizer import Optimizer
 from .._engine.options import takes
 from .._engine.preconditioned import PreconditionedRule
 from .._epochs.escapes import Escapes
@@ -25,10 +25,13 @@ from .._epochs.snapshots import Epochs
 from .._epochs.stall import Reading, StallOptions
 from .._epochs.windows import Windows
 from .._estimators.corrected import Anchored
-from .._groups import Group
+from .._groups import Group, parameters
 from .._oracle import Batch
+from .._oracle.errors import ShardingError
+from .._oracle.failures import prevents_replay
 from .._oracle.intake import Needs
 from .._rule import schedule
+from .._rule.flattened import refuse_flattened
 from .._rule.options import Betas, join_schedule
 from .._rule.step import warn_of_bad_run
 from .._stats import Stats
@@ -109,8 +112,6 @@ class NatashaK(Optimizer):
                     f"{name} must come with snapshot_batches. Without snapshots NatashaK runs in "
                     "AdamW's loop, and has no use for it."
                 )
-        if is_partitioned():  # Each rank's optimizer has other weights, and would decide alone.
-            options.search = "never"
         self._partitionable = not snapshots
         self._step_supports_amp_scaling = snapshots
         self._needs = Needs(replay=snapshots, loss=options.search != "never" and snapshots)
@@ -118,6 +119,8 @@ class NatashaK(Optimizer):
         options.params = rule.roles.parameters_of(options.params)
         self._warned_of_end = False
         super().__init__(options, rule)
+        if self._is_partitioned:  # Each rank's optimizer has other weights, and would decide alone.
+            options.search = "never"
         self._memory.keep("framed", rule.running)
         self._status = self._memory.keep("status", _Status())
         self._escapes = Escapes(self._context, options, _SEARCH_SHARE, eager=True)
@@ -126,6 +129,7 @@ class NatashaK(Optimizer):
             self._epochs = Epochs(Plan(self._context, options), self._estimator)
         else:
             self._windows = Windows(self._context)
+            self._memory.transient = set(self._memory.declared)
 
     @property
     def stats(self) -> Stats:
@@ -141,7 +145,8 @@ class NatashaK(Optimizer):
         join_schedule(param_group, self.param_groups)
 
     def _step(self, closure: Closure | None) -> Any:
-        self._rule.follow(groups := self.param_groups, self.state)
+        for group in (groups := self.param_groups):
+            join_schedule(group, groups)
         self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
         loss = super()._step(closure) if self._snapshots else self._plain_step(closure)
         schedule.count_step(groups)
@@ -150,6 +155,8 @@ class NatashaK(Optimizer):
     def _plain_step(self, closure: Closure | None) -> Any:
         """AdamW's step: nothing is replayed until the run stalls."""
         moves = self._run.moves
+        if self._status.stalled and self._is_joining():
+            self._abandon_search()
         if self._status.stalled and closure is not None and not self.objective:
             needs = Needs(loss=True, optional=True)
             machine = self._machine(closure)._replace(needs=needs)
@@ -169,12 +176,15 @@ class NatashaK(Optimizer):
         watching = self._may_search and not self._status.stalled and (closure or self.objective)
         if updated and watching and self._windows.add(loss):
             with self._optional_search():
-                self._search_if_stalled(self._window_reading())
+                loss_so_far = self._windows.finish()
+                if not self._is_joining():
+                    self._search_if_stalled(self._window_reading(loss_so_far))
         return loss
 
     def _update_from_grads(self) -> bool:
         params = (p for group in self.param_groups for p in group["params"])
         if not (gradients := {p: p.grad for p in params if p.grad is not None}):
+            refuse_flattened(self.param_groups)  # FSDP1 leaves the old weights without gradients.
             return False
         bad: Any = self._rule.update(gradients, limit=self.max_grad_norm)
         counts = self._oracle.counts
@@ -228,10 +238,14 @@ class NatashaK(Optimizer):
             self._status.stalled = True
             self._escapes.begin()
 
-    def _window_reading(self) -> Reading:
+    def _is_joining(self) -> bool:
+        """Under torch's Join some ranks may have stopped, and would answer no collective."""
+        return self._oracle.ranks(parameters(self.param_groups)).may_be_uneven
+
+    def _window_reading(self, loss: float) -> Reading:
         """The same on every rank. A loop that shows no loss is judged by one fixed batch."""
-        oracle, loss = self._oracle, self._windows.finish()
-        self._driver.connect(self._machine(None))
+        oracle = self._oracle
+        self._driver.connect()
         if self.objective and math.isnan(loss):
             with self.alone():
                 loss = float(oracle.wrap(*next(oracle.draws.whole_lap(0))).loss())
@@ -241,15 +255,26 @@ class NatashaK(Optimizer):
 
     @contextmanager
     def _optional_search(self) -> Iterator[None]:
-        """The user's own pass has succeeded, so whatever fails in here is the replay's fault."""
+        """The user's own pass has succeeded, so a loop that cannot be replayed can go on."""
         try:
             yield
         except Exception as error:
-            self._status.stalled, self._status.unreplayable = False, True
-            self._run.phase = Phase.START
-            self._memory.drop("probe", "direction")
+            if not prevents_replay(error):
+                raise
+            self._status.unreplayable = True
+            self._abandon_search()
+            sharded = isinstance(error, ShardingError)
+            cause = (
+                "search weights that are shared so"
+                if sharded
+                else "evaluate this loop's batches again"
+            )
             warnings.warn(
-                "NatashaK cannot evaluate this loop's batches again, so it goes on without "
-                f'searching for negative curvature. Pass search="never" to say so. ({error!r})',
+                f"NatashaK cannot {cause}, so it goes on without searching for negative curvature. "
+                f'Pass search="never" to say so. ({error!r})',
                 stacklevel=2,
             )
+
+    def _abandon_search(self) -> None:
+        self._status.stalled, self._run.phase, self._run.held = False, Phase.START, 0
+        self._memory.drop(*self._memory.declared)

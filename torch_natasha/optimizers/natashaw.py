@@ -12,20 +12,26 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from .._checks import FLAG, NONE, check
-from .._engine.checkpoint import FORMAT, Saved, check_version, indexed
-from .._groups import Group, parameters
-from .._oracle.ranks import refuse_flat_shards
+from .._engine.checkpoint import indexed
+from .._engine.probe import is_probe
+from .._engine.versions import FORMAT, Saved, check_version
+from .._groups import CheckedOptions, Group, parameters
+from .._private import never_compiled
 from .._rule import schedule
+from .._rule.flattened import refuse_flattened
 from .._rule.options import check_group, describe_treatments, join_schedule
 from .._rule.roles import Roles
-from .._rule.state import check_fit
-from .._rule.step import Request, step, warn_of_bad_run
+from .._rule.state import loaded
+from .._rule.step import Request, plan, step, warn_of_bad_run
 
 _REFUSED = {
     "amsgrad": "a matrix has no second moment for each entry, whose maximum could be kept",
     "capturable": "the host decides which steps refresh the preconditioner",
     "differentiable": "its step cannot be differentiated",
 }
+_ATTRIBUTES = (
+    "_roles", "_checked", "_built", "_bad_run", "_warned_of_end", "_step_supports_amp_scaling",
+)  # fmt: skip
 
 
 class NatashaW(torch.optim.Optimizer):
@@ -96,21 +102,29 @@ class NatashaW(torch.optim.Optimizer):
             "total_steps": total_steps,
         }
         _check(defaults)
-        self._roles, self._built = Roles(), False
+        self._roles, self._checked, self._built = Roles(), CheckedOptions(), False
         self._bad_run: Tensor | float = 0.0
         self._warned_of_end = False
         self._step_supports_amp_scaling = bool(fused)
         super().__init__(self._roles.parameters_of(params), defaults)
-        self._roles.find(parameters(self.param_groups))
+        self._roles.find(self.param_groups)
         self._built = True
 
-    @torch._disable_dynamo  # torch.compiler.disable would import Dynamo with us.  # noqa: SLF001
+    @never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the weights that have a gradient. Returns the closure's loss, if there is one."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
         groups = self.param_groups
-        if gradients := {p: p.grad for p in parameters(groups) if p.grad is not None}:
+        self._checked.recheck(groups, self.defaults, _check)
+        for group in groups:
+            self._enrol(group)
+        gradients = {p: p.grad for p in parameters(groups) if p.grad is not None}
+        if not gradients:
+            refuse_flattened(groups)  # FSDP1 leaves the old weights without gradients.
+        elif closure is None and is_probe(self):
+            list(plan(groups, self.state, self._roles, gradients))
+        else:
             self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
             request = Request(getattr(self, "found_inf", None), getattr(self, "grad_scale", None))
             skipped = step(groups, self.state, self._roles, gradients, request).skipped
@@ -124,14 +138,17 @@ class NatashaW(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             _check(param_group)
-            refuse_flat_shards(param_group["params"])
+            refuse_flattened([param_group])
         except BaseException:
             self.param_groups.pop()
             raise
-        param_group["format_version"] = FORMAT
-        join_schedule(param_group, self.param_groups)
+        self._enrol(param_group)
         if self._built:
-            self._roles.find(parameters(self.param_groups))
+            self._roles.find(self.param_groups)
+
+    def _enrol(self, group: Group) -> None:
+        group["format_version"] = FORMAT
+        join_schedule(group, self.param_groups)
 
     def load_state_dict(self, state_dict: Saved) -> None:
         """Unlike torch's loader, this casts nothing: the state stays float32 beside bfloat16."""
@@ -140,10 +157,10 @@ class NatashaW(torch.optim.Optimizer):
         def set_aside(_: Any, saved: Saved) -> Saved:
             self._check_checkpoint(saved)
             params = indexed(saved, self)
+            groups = {key: group for group in saved["param_groups"] for key in group["params"]}
             for key, slot in saved["state"].items():
                 if (p := params.get(key)) is not None:
-                    check_fit(p, slot)
-                    state[p] = {name: _copied(value, p) for name, value in slot.items()}
+                    state[p] = loaded(p, slot, self._roles.treatment(p, groups[key]))
                 else:  # Torch lets the user keep anything here.
                     state[key] = copy.deepcopy(slot)
             return saved | {"state": {}}
@@ -178,8 +195,7 @@ class NatashaW(torch.optim.Optimizer):
         return f"{super().__repr__().removesuffix(')')}{treatments})"
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_roles", "_built", "_bad_run", "_warned_of_end", "_step_supports_amp_scaling")
-        return super().__getstate__() | {name: getattr(self, name) for name in own}
+        return super().__getstate__() | {name: getattr(self, name) for name in _ATTRIBUTES}
 
 
 def _check(group: Group) -> None:
@@ -189,9 +205,3 @@ def _check(group: Group) -> None:
     for name, reason in _REFUSED.items():
         if group[name]:
             raise ValueError(f"{name} must be False for NatashaW: {reason}.")
-
-
-def _copied(value: Any, p: Tensor) -> Any:
-    if not isinstance(value, Tensor):
-        return copy.deepcopy(value)
-    return value.detach().to(p.device if value.is_floating_point() else "cpu", copy=True)

@@ -16,6 +16,7 @@ from .._groups import rate
 from .._line import SampleOptions, conjugate, measure
 from .._oracle import Batch
 from .._oracle.intake import Needs
+from .._rest import Rest, is_rounding
 from .._vectors import Vector
 
 _ACCEPTED, _VERY_GOOD = 0.1, 0.9  # The paper's eta 1 and eta 2.
@@ -51,6 +52,7 @@ class StochasticTensor(Optimizer):
     T[u, u] is a second difference of gradients, so the loss must be smooth.
 
     Cost: per solver step, a Hessian-vector product, four gradients and a few reads of the device.
+    Once it has converged, about one gradient and one loss per update.
     Memory: none between steps, and seven copies of the parameters within one.
 
     Example:
@@ -70,13 +72,17 @@ class StochasticTensor(Optimizer):
         super().__init__(options)
         self._oracle.hvp = options.hvp
         self._trust = self._memory.keep("trust", _Trust())
+        self._rest = self._memory.keep("rest", Rest())
 
     def _consume(self, batch: Batch) -> None:
         oracle, options, space = self._oracle, self._options, self._space
         sample = curved = options.sample(oracle, batch)  # line 3
         if not (lr := max(self._groups.each(rate))) or not (measured := measure(oracle, sample)):
             return
-        value, gradient = measured
+        (value, gradient), weights = measured, self._weights
+        if self._rest.goes_on(value, norm := float(gradient.norm()), *self._groups.each(rate)):
+            self._run.count_update()
+            return
         if options.hessian_batches is not None:
             curved = oracle.widen(batch, options.hessian_batches)
         eps, stiffness = torch.finfo(space.dtype).eps, self._trust.stiffness
@@ -87,16 +93,23 @@ class StochasticTensor(Optimizer):
             step, predicted = self._solve(curved, gradient, push, stiffness / lr)  # line 4
             if not oracle.usable(predicted):
                 return
-            landing = self._weights.widened().add_(step)
+            landing = weights.widened().add_(step)
             fall = value - oracle.value(sample, landing)
             rounding = 4 * eps * abs(value)
+            if max(fall, predicted) <= rounding and (
+                norm <= 2 * noise or is_rounding(step, weights)
+            ):
+                self._rest.begin()
+                self._run.count_update()
+                break
             if fall >= _ACCEPTED * max(predicted, 0.0) - rounding:  # lines 5-6
                 if predicted > rounding and fall > _VERY_GOOD * predicted:  # line 7
                     stiffness = max(stiffness / 2, 1e-8)
-                self._weights.copy_(landing)
+                weights.copy_(landing)
                 self._run.count_update()
                 break
             if predicted <= rounding:  # The model has nothing to offer, whatever H is.
+                self._rest.begin()
                 break
             stiffness = min(4 * stiffness, 1e30)
         self._trust.stiffness = stiffness
@@ -110,6 +123,10 @@ class StochasticTensor(Optimizer):
         for _ in range(self._options.solver_steps):
             slope = gradient.clone().add_(push).add_(bent).add_(twisted, 0.5)
             slope = self._groups.movable(slope.add_(step, quartic * square))
+            if last is not None and slope.norm() <= self._space.eps**0.5 * (
+                gradient.norm() + push.norm()
+            ):
+                break  # It is the model's minimum.
             unit = conjugate(direction, slope, last).clone().normalise_()
             image, third = self._oracle.curvature(sample, unit), self._third(sample, unit, here)
             along = float(step.dot(unit))

@@ -1,0 +1,47 @@
+"""Wrappers that hand an optimizer flat vectors, in which no matrix can be found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from .._groups import Group, parameters
+
+_MARKS = {
+    "_fsdp_flattened": "FullyShardedDataParallel (FSDP1)",
+    "_is_flat_param": "FullyShardedDataParallel (FSDP1)",
+    "local_shards": "ShardedTensor",
+    "ds_id": "DeepSpeed's ZeRO",
+}
+
+
+def _preconditioned(groups: list[Group]) -> list[Tensor]:
+    return parameters([g for g in groups if g["precondition"] is not False and g["rank"] != 0])
+
+
+def _refusal(wrapper: str) -> ValueError:
+    return ValueError(
+        f"These parameters have been flattened by {wrapper}, so their matrices cannot be "
+        "preconditioned. Use FSDP2 (torch.distributed.fsdp.fully_shard), DistributedDataParallel "
+        "or ZeroRedundancyOptimizer; or pass precondition=False, which is AdamW."
+    )
+
+
+def refuse_flattened(groups: list[Group]) -> None:
+    for p in _preconditioned(groups):
+        for mark, wrapper in _MARKS.items():
+            if hasattr(p, mark):
+                raise _refusal(wrapper)
+
+
+def refuse_flat_replacement(before: Sequence[Tensor], groups: list[Group]) -> None:
+    """DeepSpeed takes a group's weights out, and puts one vector in their place."""
+    now, known = set(parameters(groups)), set(before)
+    gone = [p for p in before if p not in now and not is_lazy(p)]
+    if any(p.ndim > 1 for p in gone):
+        for p in _preconditioned(groups):
+            is_buffer = not isinstance(p, nn.Parameter) or p.numel() == sum(map(Tensor.numel, gone))
+            if p not in known and p.ndim == 1 and is_buffer:
+                raise _refusal("DeepSpeed's ZeRO or mixed precision, or by a similar wrapper")
