@@ -95,7 +95,9 @@ def range_of(hint: Any) -> Range:
 
 def check(name: str, value: Any, allowed: Range) -> Any:
     if not allowed.holds(value):
-        raise ValueError(f"{name} must be {allowed.text}, got {reprlib.repr(value)}")
+        several = isinstance(value, Tensor) and value.numel() != 1
+        hint = f". A Tensor {name} must be 1-element." if several else ""
+        raise ValueError(f"{name} must be {allowed.text}, got {reprlib.repr(value)}{hint}")
     return allowed.convert(value)
 
 

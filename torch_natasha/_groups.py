@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 from torch import Tensor
@@ -61,8 +62,9 @@ class CheckedOptions:
         if len(now) != len(self._passed) or not all(map(_is_same, now, self._passed)):
             for group in groups:
                 check(defaults | group | {"lr": 0.0})
-            for group in groups:
-                group.update(defaults | group)
+            # Torch adds "differentiable" to the defaults of any optimizer that it loads or copies.
+            for group, key in product(groups, defaults.keys() - {"differentiable"}):
+                group.setdefault(key, defaults[key])
             self._passed = now
 
 

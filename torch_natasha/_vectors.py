@@ -119,6 +119,24 @@ class Space:
             return value.detach().to(self.device, self.dtype)
         return torch.full((), value, device=self.device, dtype=self.dtype)
 
+    def norm(self, parts: Sequence[Tensor]) -> Tensor:
+        """It overflows only if the norm itself does, and not if its square does."""
+        if self.device.type != "cpu":
+            exact = None if self.device.type == "mps" else torch.float64
+            return self._norm(parts, exact).to(self.dtype)
+        norm = self._norm(parts, None)
+        if norm.isinf().tolist():  # Looking is free on the host, and a second try is rare.
+            shrink = torch.finfo(self.dtype).max ** -0.75
+            return self._norm([self.scalar(part) * shrink for part in parts], None) / shrink
+        return norm
+
+    def _norm(self, parts: Sequence[Tensor], dtype: torch.dtype | None) -> Tensor:
+        norms = list(torch._foreach_norm(list(parts), dtype=dtype))
+        if len(self.buckets) > 1:
+            norms = [norm.to(self.device, dtype or self.dtype) for norm in norms]
+        norm = torch.linalg.vector_norm(torch.stack(norms))
+        return self.total(norm.square()).sqrt() if self.sharded else norm
+
     def extent(self) -> float:
         """The length against which a move counts as small."""
         return max(1.0, float(self.weights().widened().norm()))
@@ -214,22 +232,7 @@ class Vector:
         return self.space.total(self._stack([product.sum() for product in products]).sum())
 
     def norm(self) -> Tensor:
-        """It overflows only if the norm itself does, and not if its square does."""
-        space = self.space
-        if space.device.type == "cpu":  # Looking is free there, and a second try is rare.
-            norm = self._norm(None)
-            if norm.isinf().tolist():
-                shrink = torch.finfo(space.dtype).max ** -0.75
-                return self.widened().scale_(shrink)._norm(None) / shrink
-            return norm
-        return self._norm(None if space.device.type == "mps" else torch.float64).to(space.dtype)
-
-    def _norm(self, dtype: torch.dtype | None) -> Tensor:
-        norms = list(torch._foreach_norm(self.parts, dtype=dtype))
-        if len(self.space.buckets) > 1:
-            norms = [norm.to(self.space.device, dtype or self.space.dtype) for norm in norms]
-        norm = torch.linalg.vector_norm(torch.stack(norms))
-        return self.space.total(norm.square()).sqrt() if self.space.sharded else norm
+        return self.space.norm(self.parts)
 
     def normalise_(self) -> Vector:
         return self.scale_(self.norm().clamp_min(torch.finfo(self.space.dtype).tiny).reciprocal())

@@ -1,18 +1,21 @@
 """Checkpoints through torch.distributed.checkpoint, in one process."""
 
 import copy
+from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
 
+from ..fixtures.checkpoints import LATER, SAVED_AT, build
 from ..rig import Rig, assert_same, at_saddle, smooth
-from ..roster import RUNS
+from ..roster import RUNS, every_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
 
@@ -93,3 +96,82 @@ def test_a_template_of_other_options_is_refused_with_the_state_intact(tmp_path):
     with pytest.raises(ValueError, match=r"lacks \['iterate'\]"):
         through_dcp(rig, fresh, tmp_path)
     assert_same(fresh.opt.state_dict(), before)
+
+
+@every_run
+def test_two_keys_hold_everything_in_tensors_that_own_their_memory(name, loop):
+    rig = Rig(name, loop, model=smooth).run(5)
+    saved = rig.save()
+    saved["opt"] = {key: saved["opt"][key] for key in ("state", "param_groups")}
+    tensors = [t for slot in rig.opt.state_dict()["state"].values() for t in slot.values()]
+    assert all(t.is_contiguous() and t.untyped_storage().nbytes() == t.nbytes for t in tensors)
+    assert len({t.data_ptr() for t in tensors}) == len(tensors)
+    assert_goes_on_alike(rig, Rig(name, loop, model=smooth).load(saved))
+
+
+def test_state_dict_itself_may_be_saved_and_loaded_in_place(tmp_path):
+    rig, fresh = Rig("MARS", model=smooth).run(6), Rig("MARS", model=smooth)
+    dcp.save({"model": rig.model, "opt": rig.opt.state_dict()}, checkpoint_id=tmp_path)
+    dcp.load(
+        loaded := {"model": fresh.model, "opt": fresh.opt.state_dict()}, checkpoint_id=tmp_path
+    )
+    fresh.opt.load_state_dict(loaded["opt"])
+    fresh.steps = rig.steps
+    assert_goes_on_alike(rig, fresh)
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_run_may_be_rolled_back(flat, tmp_path):
+    rig, other = Rig(model=at_saddle).run(9), Rig(model=at_saddle).run(2)
+    form = StateDictOptions(flatten_optimizer_state_dict=flat)
+    assert_goes_on_alike(rig, through_dcp(rig, other, tmp_path, form))
+
+
+def test_natashak_resumes_in_a_search_and_else_saves_no_vector_for_one(tmp_path):
+    def make():
+        return Rig("NatashaK", model=at_saddle, busy=False, grad_tol=1e3, curvature="oja")
+
+    rig = make().run(3)
+    assert "probe" in rig.opt.state[rig.model[0].weight]
+    assert template(rig)["state"]["0.bias"].keys() == {"step", "exp_avg", "exp_avg_sq"}
+    resumed = through_dcp(rig, make(), tmp_path)
+    assert_same(resumed.run(40).weights(), rig.run(40).weights())
+    assert resumed.opt.stats.min_curvature == rig.opt.stats.min_curvature is not None
+
+
+def test_the_state_of_a_checkpoint_may_be_dropped():
+    rig = Rig("SVRG", model=smooth, base=torch.optim.Adam).run(8)
+    saved = rig.save()
+    saved["opt"]["state"] = {}
+    with pytest.warns(UserWarning, match="begins anew"):
+        resumed = Rig("SVRG", model=smooth, base=torch.optim.Adam).load(saved)
+    rig.opt.state.clear()
+    assert_goes_on_alike(rig, resumed)
+
+
+def test_state_that_comes_without_its_header_is_refused():
+    rig, fresh = Rig("SVRG", model=smooth).run(6), Rig("SVRG", model=smooth)
+    mixed = fresh.opt.state_dict() | {"state": rig.opt.state_dict()["state"]}
+    with pytest.raises(ValueError, match="without its counters"):
+        fresh.opt.load_state_dict(mixed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MARS", "Natasha2", "NatashaK"])
+def test_a_folder_of_format_2_opens(name, tmp_path):
+    runs = torch.load(Path(__file__).parents[1] / "fixtures/format2-folded.pt", weights_only=True)
+    saved, later = runs[name]
+    dcp.save(saved, checkpoint_id=tmp_path / "old")
+    rig = build(name, "closure")
+    if name == "NatashaK":  # Its tensors have other names now, so the folder is read whole.
+        dcp_to_torch_save(tmp_path / "old", tmp_path / "whole.pt")
+        loaded = torch.load(tmp_path / "whole.pt", weights_only=True)
+    else:
+        loaded = {"model": rig.model.state_dict(), "opt": template(rig)}
+        dcp.load(loaded, checkpoint_id=tmp_path / "old")
+    rig.model.load_state_dict(loaded["model"])
+    set_optimizer_state_dict(rig.model, rig.opt, loaded["opt"])
+    rig.steps, start = SAVED_AT, rig.weights()
+    assert rig.opt.steps == SAVED_AT
+    tolerance = 0.5 if name == "NatashaK" else 1e-6
+    assert (rig.run(LATER).weights() - later).norm() < tolerance * (start - later).norm()

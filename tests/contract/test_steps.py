@@ -23,7 +23,7 @@ def test_the_roster_is_every_exported_optimizer():
         for name, value in exported.items()
         if isinstance(value, type) and issubclass(value, torch.optim.Optimizer)
     }
-    assert optimizers == set(ROSTER)
+    assert optimizers == {*ROSTER, "NatashaW"}  # That one is no part of the engine.
 
 
 @every_run

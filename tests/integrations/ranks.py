@@ -19,7 +19,7 @@ import torch_natasha as tn
 
 from ..rig import Rig, at_saddle, noisy, regression, smooth, through_disk
 from ..roster import RUNS
-from . import rule_ranks
+from . import framework_ranks, rule_ranks
 
 STEPS = {"closure": 14, "plain": 6}
 WRAPPED = {"max_grad_norm": 0.1}
@@ -177,5 +177,8 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), world_size=2, rank=rank
     )
-    torch.save(dict([*_cases(folder), *rule_ranks.cases(folder)]), f"{folder}/{rank}.pt")
+    torch.save(
+        dict([*_cases(folder), *rule_ranks.cases(folder), *framework_ranks.cases(folder)]),
+        f"{folder}/{rank}.pt",
+    )
     dist.destroy_process_group()

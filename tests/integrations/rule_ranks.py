@@ -1,19 +1,33 @@
 """NatashaW and NatashaK in AdamW's loop, for each of the two processes of `test_distributed.py`."""
 
+import warnings
 from unittest import mock
 
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
-from torch.distributed.tensor import DTensor, Partial, Shard, init_device_mesh
+from torch.distributed.algorithms import Join
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
+from torch.distributed.fsdp import FullyShardedDataParallel, OptimStateKeyType, fully_shard
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_device_mesh
+from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 import torch_natasha as tn
 
+from ..rig import through_disk
+
 _SHARED = {"lr": 0.015, "rank": 2, "weight_decay": 0.1, "total_steps": 12}
 OPTIONS = {"NatashaW": _SHARED, "NatashaK": _SHARED | {"outer_steps": 4}}
+LOADS = ("one process's", "one process's, by name", "flat", "its own", "the other rank's")
+FLATTENINGS = ("before", "after", "after, with views")
 WRAPPERS = ("ddp", "zero", "rows", "columns")
 
 
@@ -24,14 +38,25 @@ def network():
     return nn.Sequential(*layers, nn.Linear(12, 4), nn.Tanh(), nn.Linear(4, 1)).double()
 
 
+def batch(step):
+    return torch.randn(8, 6, 2, generator=torch.Generator().manual_seed(step), dtype=torch.float64)
+
+
+def loss_of(model, x):
+    return (model(x) - x[:, :1, 0].sin()).square().mean()
+
+
+def whole(model):
+    parts = (p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters())
+    return torch.cat([p.detach().flatten() for p in parts])
+
+
 def train(model, opt, steps, part=slice(None)):
     for step in steps:
-        x = torch.randn(8, 6, 2, generator=torch.Generator().manual_seed(step)).double()[part]
         opt.zero_grad()
-        (model(x) - x[:, :1, 0].sin()).square().mean().backward()
+        loss_of(model, batch(step)[part]).backward()
         opt.step()
-    whole = (p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters())
-    return torch.cat([p.detach().flatten() for p in whole])
+    return whole(model)
 
 
 def _build(name, wrapper):
@@ -70,19 +95,108 @@ def _cases(name, folder):
             yield ("traffic",), max(call.args[0].numel() for call in reduce.call_args_list)
         if wrapper in ("rows", "columns"):
             state = dict(zip("mo", get_state_dict(model, opt), strict=True))
-            dcp.save(state, checkpoint_id=f"{folder}/{wrapper}")
+            dcp.async_save(state, checkpoint_id=f"{folder}/{wrapper}").result()
             fresh = _build(name, "rows")  # From the columns' checkpoint, it is cut anew.
             state = dict(zip("mo", get_state_dict(*fresh), strict=True))
             dcp.load(state, checkpoint_id=f"{folder}/{wrapper}")
             set_state_dict(*fresh, model_state_dict=state["m"], optim_state_dict=state["o"])
             yield ("resumed", wrapper), train(*fresh, range(5, 9), half)
+        if wrapper == "zero":
+            yield ("resumed", wrapper), train(*_consolidated(name, model, opt), range(5, 9), half)
         yield ("trained", wrapper), train(model, opt, range(5, 9), half)
     mesh, values = init_device_mesh("cpu", (2,)), torch.tensor([1.0, -3.0]) + 3 * dist.get_rank()
     p = nn.Parameter(DTensor.from_local(torch.zeros(2), mesh))
     p.grad = DTensor.from_local(values, mesh, [Partial()])
     kind([p], lr=0.5).step()
     yield ("partial",), p.detach().to_local()
+    for how in LOADS:
+        yield ("loaded", how), _refusal_or(lambda how=how: _loaded(name, how, half))
+    for how in FLATTENINGS:
+        yield ("fsdp1", how), _refusal_or(lambda how=how: _flattened(kind, how))
+    yield ("joined",), _joined(kind)
+    yield ("tensor parallel",), _tensor_parallel(kind)
+
+
+def _refusal_or(result):
     try:
-        kind(FullyShardedDataParallel(network(), device_id=torch.device("cpu")).parameters())
+        return result()
     except ValueError as error:
-        yield ("fsdp1",), str(error)
+        return str(error)
+
+
+def _consolidated(name, model, opt):
+    for target in range(2):
+        opt.consolidate_state_dict(target)
+        if target == dist.get_rank():
+            saved = through_disk(opt.state_dict())
+    fresh, fresh_opt = _build(name, "zero")
+    fresh.load_state_dict(model.state_dict())
+    fresh_opt.load_state_dict(saved)
+    return fresh, fresh_opt
+
+
+def _loaded(name, how, half):
+    """Five steps, a checkpoint, and four more under FSDP2."""
+    plain, (model, opt) = network(), _build(name, "rows")
+    plain_opt = getattr(tn, name)(plain.parameters(), **OPTIONS[name])
+    train(plain, plain_opt, range(5))
+    full = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    set_model_state_dict(model, plain.state_dict(), options=full)
+    saved = through_disk(plain_opt.state_dict())
+    if how == "one process's":
+        opt.load_state_dict(saved)
+    elif how == "one process's, by name":
+        saved = FullyShardedDataParallel.rekey_optim_state_dict(
+            saved, OptimStateKeyType.PARAM_NAME, plain
+        )
+        set_optimizer_state_dict(model, opt, saved, options=full)
+    else:
+        train(*(other := _build(name, "rows")), range(5), half)
+        if how == "flat":
+            flat = StateDictOptions(flatten_optimizer_state_dict=True)
+            saved = get_optimizer_state_dict(*other, options=flat)
+            set_optimizer_state_dict(model, opt, saved, options=flat)
+        else:
+            files = [None, None]
+            dist.all_gather_object(files, other[1].state_dict())
+            opt.load_state_dict(files[dist.get_rank() ^ (how == "the other rank's")])
+    return train(model, opt, range(5, 9), half)
+
+
+def _flattened(kind, how):
+    model = network()
+    opt = None if how == "before" else kind(model.parameters())
+    model = FullyShardedDataParallel(
+        model, device_id=torch.device("cpu"), use_orig_params=how == "after, with views"
+    )
+    train(model, opt or kind(model.parameters()), range(1))
+
+
+def _with_closures(model, opt, steps):
+    for step in range(steps):
+
+        def closure(step=step):
+            opt.zero_grad()
+            (loss := loss_of(model, batch(step + dist.get_rank()))).backward()
+            return loss
+
+        opt.step(closure)
+
+
+def _joined(kind):
+    model = nn.parallel.DistributedDataParallel(network())
+    opt = kind(model, **{"grad_tol": 1e3} if kind is tn.NatashaK else {})
+    _with_closures(model, opt, 1)  # A search is under way when the ranks part.
+    with Join([model]):
+        _with_closures(model, opt, 2 + 18 * dist.get_rank())
+    return whole(model)
+
+
+def _tensor_parallel(kind):
+    """Only one layer is sharded. Returns the warnings."""
+    plan = {"3": ColwiseParallel(output_layouts=Replicate())}
+    model = parallelize_module(network(), init_device_mesh("cpu", (2,)), plan)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        _with_closures(model, kind(model), 3)
+    return [str(warning.message) for warning in caught]

@@ -16,7 +16,7 @@ from ..contract.test_portable import template
 from ..oracle.test_products import dense_hessian
 from ..rig import Rig, assert_same, regression, smooth
 from ..roster import every_optimizer, every_run
-from . import rule_ranks
+from . import framework_ranks, rule_ranks
 from .ranks import PORTABLE, SEARCHES, STEPS, WRAPPED, escaping, minimised
 
 pytestmark = pytest.mark.xdist_group("ranks")  # One worker starts the two ranks for all of these.
@@ -46,7 +46,8 @@ def results(tmp_path_factory):
 
     def agreed(*key):
         key = key if len(key) > 1 else key[0]
-        assert_same(first[key], second[key])
+        if not isinstance(first[key], str):  # A refusal may name the rank.
+            assert_same(first[key], second[key])
         return first[key]
 
     return agreed
@@ -166,8 +167,43 @@ def test_the_rule_completes_a_gradient_that_is_a_partial_sum(results, name):
 
 
 @both_classes
-def test_the_rule_refuses_flattened_shards(results, name):
-    assert "fully_shard" in results(name, "fsdp1")
+@pytest.mark.parametrize("how", rule_ranks.FLATTENINGS)
+def test_the_rule_refuses_flattened_shards(results, name, how):
+    assert "FSDP1" in results(name, "fsdp1", how)
+    assert "fully_shard" in results(name, "fsdp1", how)
+
+
+@both_classes
+def test_the_rule_resumes_under_zero(results, name):
+    assert_same(results(name, "resumed", "zero"), results(name, "trained", "zero"))
+
+
+@both_classes
+@pytest.mark.parametrize("how", rule_ranks.LOADS)
+def test_fsdp_takes_every_checkpoint_but_the_other_ranks(results, name, how):
+    if how == "the other rank's":
+        assert "each rank's own file" in results(name, "loaded", how)
+    else:
+        expected = results(name, "trained", "rows")
+        torch.testing.assert_close(results(name, "loaded", how), expected, rtol=0, atol=1e-8)
+
+
+@both_classes
+@pytest.mark.parametrize(("framework", "form"), framework_ranks.FORMS)
+def test_a_frameworks_own_checkpoint_resumes_under_fsdp(results, name, framework, form):
+    assert_same(results(name, framework, form), results(name, "trained", "rows"))
+
+
+@both_classes
+def test_ranks_with_uneven_data_finish_alike_under_join(results, name):
+    assert (results(name, "joined") - rule_ranks.whole(rule_ranks.network())).norm() > 0.1
+
+
+def test_tensor_parallelism_only_stops_natashaks_searches(results):
+    (warning,) = results("NatashaK", "tensor parallel")
+    assert "sharded in different ways" in warning
+    assert "batches again" not in warning
+    assert results("NatashaW", "tensor parallel") == []
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])

@@ -152,3 +152,25 @@ def test_with_full_snapshots_it_converges_to_least_squares(size, noise, options,
 def test_options_for_snapshots_are_refused_without_them(option):
     with pytest.raises(ValueError, match="must come with snapshot_batches"):
         tn.NatashaK(smooth().parameters(), **option)
+
+
+def test_running_out_of_memory_in_a_search_is_raised_and_the_run_may_go_on():
+    rig = Rig("NatashaK", model=at_saddle, busy=False, grad_tol=1e3).run(1)
+    loss, calls = rig.loss, iter(range(100))
+
+    def failing(batch):
+        if next(calls):
+            raise torch.OutOfMemoryError
+        return loss(batch)
+
+    rig.loss = failing
+    with pytest.raises(torch.OutOfMemoryError):
+        rig.run(1)
+    rig.loss = loss
+    assert rig.run(16).opt.stats.escapes > 0
+
+
+def test_a_fault_of_our_own_in_a_search_is_raised(monkeypatch):
+    monkeypatch.setattr("torch_natasha._curvature.search.Search.feed", None)
+    with pytest.raises(TypeError, match="not callable"):
+        Rig("NatashaK", model=at_saddle, busy=False, grad_tol=1e3).run(2)

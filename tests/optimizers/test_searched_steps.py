@@ -149,7 +149,7 @@ def test_aam(device, exact):
 
     naive = partial(accelerated, lambda y: best(y, max(blocks, key=lambda b: g(y)[b] @ g(y)[b])))
     opt = assert_matches(build, naive, device=device, finite=True, moves=3, tol=1e-4)
-    assert "minimizer" not in opt.state_dict()["param_groups"][0]
+    assert opt.state_dict()["param_groups"][0].get("minimizer") is None
 
 
 @pytest.mark.slow
@@ -231,3 +231,35 @@ def test_only_the_tensor_method_leaves_the_monkey_saddle(device):
     assert descend(tn.Natasha2([x], lr=0.1, snapshot_batches=1), monkey, 20) == 0
     # Along a valley it is -r^3 + r^4, which is lowest at r = 3 / 4.
     assert descend(tn.StochasticTensor([x]), monkey, 8) == pytest.approx(-27 / 256)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(("name", "most"), [("AGMsDR", 10), ("AAM", 20), ("StochasticTensor", 25)])
+def test_on_a_quadratic_it_takes_few_passes_and_then_rests_until_the_loss_changes(
+    device, name, most, dtype
+):
+    inputs, targets = (torch.randn(60, n, device=device, dtype=dtype) for n in (6, 2))
+    model = torch.nn.Linear(6, 2).to(device, dtype)
+    data = tn.Objective(
+        lambda batch: (model(batch[0]) - batch[1]).square().mean(),
+        list(zip(inputs.chunk(3), targets.chunk(3), strict=True)),
+    )
+    opt = getattr(tn, name)([{"params": p} for p in model.parameters()], objective=data)
+
+    def passes_per_step(epochs):
+        before = opt.stats.gradient_evaluations
+        for _ in range(epochs):
+            for batch in data:
+                opt.zero_grad()
+                data.batch_loss(batch).backward()
+                opt.step()
+        return (opt.stats.gradient_evaluations - before) / (epochs * len(data) ** 2)
+
+    for _ in range(2):
+        assert passes_per_step(1) < 1.5 * most
+        passes_per_step(40)
+        assert passes_per_step(20) < 3.5
+        best = torch.linalg.lstsq(torch.cat([inputs, inputs[:, :1] ** 0], 1), targets).solution
+        close = {"rtol": 0, "atol": 1e-4 if dtype is torch.float32 else 1e-11}
+        torch.testing.assert_close(model.weight.detach(), best[:6].T, **close)
+        targets.mul_(-2)

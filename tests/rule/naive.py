@@ -49,9 +49,9 @@ class Factor:
         self.y, self.q, self.e[: self.k] = self.y @ self.q.T @ new, new, self.e[order]
 
 
-def refresh(t, sample, left, right):
-    if (t <= 9 or t % 4 == 0) and sample.any():
-        r, share = left.t @ sample @ right.t.T, max(1 - 0.95**4, 1 / t)
+def refresh(t, sample, left, right, memory):
+    if sample.any():
+        r, share = left.t @ sample @ right.t.T, max(1 - memory, 1 / t)
         left_w, right_w = left.w, right.w
         left.refresh(r, right_w, share)
         right.refresh(r.T, left_w, share)
@@ -66,7 +66,8 @@ def matrix(gradients, b1, b2, eps):
             g = limit * unit(g)
         m, p = b1 * m + (1 - b1) * g, b2 * p + (1 - b2) * rms(g) ** 2
         n = m + 0.1 * (1 - b1**t) * (g - m)
-        refresh(t, n, left, right)
+        if t <= 9 or t % 4 == 0:
+            refresh(t, n, left, right, 0.95**4)
         u = left.a @ n @ right.a.T
         q = 0.9 * q + 0.1 * np.mean(unit(u) ** 2, across, keepdims=True)
         size = 1.5 * min(1, rms(m) / (1 - b1**t) / (np.sqrt(p / (1 - b2**t)) + eps))
@@ -80,7 +81,7 @@ def corrected_matrix(gradients, corrected, b1, b2, eps):
     m = p = 0
     for t, (g, c) in enumerate(zip(gradients, corrected, strict=True), 1):
         m, p = b1 * m + (1 - b1) * c, b2 * p + (1 - b2) * rms(g) ** 2
-        refresh(t, g, left, right)
+        refresh(t, g, left, right, 0.95)
         gain = rms(left.symmetric_a @ g @ right.symmetric_a) / rms(g)
         u = left.symmetric_a @ m @ right.symmetric_a / (1 - b1**t) / gain
         yield (u / (np.sqrt(p / (1 - b2**t)) + eps)).clip(-5, 5)

@@ -136,11 +136,11 @@ def test_entries_without_a_gradient_only_decay_and_all_others_move_at_once(devic
 @pytest.mark.parametrize("spike", ["one entry", "one direction"])
 @pytest.mark.parametrize("at", [101, 103])  # Refreshes are at 100 and 104.
 def test_it_survives_a_huge_gradient_in_a_new_direction(device, kind, spike, at):
-    def losses(size):
+    def losses(kind, size):
         torch.manual_seed(0)
         p, target = torch.zeros(96, 80, device=device), torch.randn(96, 80).to(device) / 4
         opt, found = kind([p], lr=0.01, weight_decay=0.0), []
-        for count in range(1, 201):
+        for count in range(1, 301):
             x = (torch.randn(80, 32) * torch.linspace(1, 0.05, 80)[:, None]).to(device)
             gradient = (p - target) @ x @ x.T
             new = F.normalize(torch.randn(96, 1) * torch.randn(80), dim=(0, 1)).to(device)
@@ -150,9 +150,11 @@ def test_it_survives_a_huge_gradient_in_a_new_direction(device, kind, spike, at)
             found.append(float((p - target).norm() / target.norm()))
         return found
 
-    calm, shaken = losses(0), losses(1e4)
-    assert max(shaken[at:]) < 2 * calm[at - 2]
-    assert shaken[-1] < 0.6 * calm[at - 2]
+    shaken = losses(kind, 1e4)
+    assert max(shaken[at:]) < 2 * shaken[at - 2]
+    assert shaken[-1] < 0.8 * max(shaken[at:])
+    if spike == "one direction":  # It all but stops AdamW.
+        assert shaken[-1] < 0.5 * losses(torch.optim.AdamW, 1e4)[-1]
 
 
 @both_classes

@@ -1,6 +1,7 @@
 """What both optimizers offer in AdamW's loop."""
 
 import copy
+import itertools
 import math
 
 import pytest
@@ -194,3 +195,26 @@ def test_a_bad_option_is_named_for_the_optimizer_and_for_a_group(kind, options):
     with pytest.raises(ValueError, match=message):
         opt.add_param_group({"params": [second], **options})
     assert len(opt.param_groups) == 1
+
+
+@both_classes
+def test_a_device_without_cholesky_borrows_the_hosts(kind, monkeypatch):
+    steps, factorise = stream(weights("cpu"), 3), torch.linalg.cholesky_ex
+    expected, calls = trained(kind, weights("cpu"), steps), itertools.count()
+
+    def every_other_time(*args, **kwargs):
+        if next(calls) % 2 == 0:
+            raise NotImplementedError
+        return factorise(*args, **kwargs)
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", every_other_time)
+    assert_same(trained(kind, weights("cpu"), steps), expected)
+
+
+@pytest.mark.parametrize("option", ["amsgrad", "differentiable"])
+def test_an_option_that_natashaw_cannot_honour_is_refused_mid_run_too(option):
+    feed(opt := tn.NatashaW(params := weights("cpu")), stream(params, 1))
+    before, opt.param_groups[0][option] = [p.detach().clone() for p in params], True
+    with pytest.raises(ValueError, match=f"^{option} must be False"):
+        feed(opt, stream(params, 1))
+    assert_same([p.detach() for p in params], before)

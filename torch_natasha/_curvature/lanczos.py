@@ -28,10 +28,10 @@ def orthogonalise(space: Space, basis: Tensor, image: Tensor) -> tuple[np.ndarra
         for _ in range(4):
             overlap = space.total(basis @ image)
             image.addmv_(basis.T, overlap, alpha=-1)
-            *overlaps, square = torch.cat([overlap, space.total(image.dot(image))[None]]).tolist()
+            *overlaps, length = torch.cat([overlap, space.norm([image])[None]]).tolist()
             removed += overlaps
-            if not math.hypot(*overlaps) > 0.01 * math.sqrt(square):
-                return removed, math.sqrt(square)
+            if not math.hypot(*overlaps) > 0.01 * length:
+                return removed, length
     return removed, 0.0
 
 

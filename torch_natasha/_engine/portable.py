@@ -127,7 +127,7 @@ def _held(key: Any, slot: Saved, dtypes: Saved, layouts: dict[str, Layout]) -> S
                 "opt.load_state_dict in one process, and save it again."
             )
     return {
-        name: value if dtypes.get(name) is None else value.to(dtypes[name])
+        name: value.to(dtypes[name]) if dtypes.get(name) and isinstance(value, Tensor) else value
         for name, value in slot.items()
         if name not in blanks
     }

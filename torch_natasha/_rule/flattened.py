@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._groups import Group, parameters
+from .._instances import live_instances
 
+FSDP1 = "FullyShardedDataParallel (FSDP1)"
 _MARKS = {
-    "_fsdp_flattened": "FullyShardedDataParallel (FSDP1)",
-    "_is_flat_param": "FullyShardedDataParallel (FSDP1)",
+    "_fsdp_flattened": FSDP1,
+    "_is_flat_param": FSDP1,
     "local_shards": "ShardedTensor",
     "ds_id": "DeepSpeed's ZeRO",
 }
@@ -21,7 +24,7 @@ def _preconditioned(groups: list[Group]) -> list[Tensor]:
     return parameters([g for g in groups if g["precondition"] is not False and g["rank"] != 0])
 
 
-def _refusal(wrapper: str) -> ValueError:
+def refusal(wrapper: str) -> ValueError:
     return ValueError(
         f"These parameters have been flattened by {wrapper}, so their matrices cannot be "
         "preconditioned. Use FSDP2 (torch.distributed.fsdp.fully_shard), DistributedDataParallel "
@@ -33,7 +36,7 @@ def refuse_flattened(groups: list[Group]) -> None:
     for p in _preconditioned(groups):
         for mark, wrapper in _MARKS.items():
             if hasattr(p, mark):
-                raise _refusal(wrapper)
+                raise refusal(wrapper)
 
 
 def refuse_flat_replacement(before: Sequence[Tensor], groups: list[Group]) -> None:
@@ -44,4 +47,10 @@ def refuse_flat_replacement(before: Sequence[Tensor], groups: list[Group]) -> No
         for p in _preconditioned(groups):
             is_buffer = not isinstance(p, nn.Parameter) or p.numel() == sum(map(Tensor.numel, gone))
             if p not in known and p.ndim == 1 and is_buffer:
-                raise _refusal("DeepSpeed's ZeRO or mixed precision, or by a similar wrapper")
+                raise refusal("DeepSpeed's ZeRO or mixed precision, or by a similar wrapper")
+
+
+def is_fsdp1_in_use() -> bool:
+    if not (dist.is_available() and dist.is_initialized()):
+        return False
+    return bool(live_instances(lambda kind: kind.__name__ == "FullyShardedDataParallel"))

@@ -12,7 +12,8 @@ from torch.nn.parameter import is_lazy
 
 from .._groups import Group, parameters
 from .._instances import live_instances
-from .flattened import refuse_flat_replacement
+from .flattened import FSDP1, is_fsdp1_in_use, refusal, refuse_flat_replacement, refuse_flattened
+from .sharding import real_shape
 
 _LEAST_RANK, _MOST_RANK = 32, 256
 _BASE_WIDTH = 64  # A layer with more inputs gets a share of NatashaK's learning rate.
@@ -77,7 +78,8 @@ def role_by_shape(shape: Sequence[int]) -> Role:
     """For a weight that is in no known layer. In doubt it gets AdamW."""
     if sum(length > 1 for length in shape) < 2 or shape[0] == 1:
         return Role.ENTRIES
-    if len(shape) == 2:
+    if len(shape) == 2 or tuple(shape[2:]) == (2,):  # Those may be complex numbers.
+        shape = shape[:2]
         if min(shape) <= _COORDINATES and max(shape) >= 16 * min(shape):
             return Role.ENTRIES
         return Role.EMBEDDING if shape[0] >= max(1000, 16 * shape[1]) else Role.MATRIX
@@ -91,6 +93,7 @@ def width_factor(shape: Sequence[int], treatment: Treatment) -> float:
     if treatment.role is Role.ENTRIES:
         return 1.0
     outputs, inputs, *kernel = shape[treatment.stacked :]
+    kernel = kernel if treatment.role in (Role.KERNEL, Role.TRANSPOSED_KERNEL) else []
     fan_in = outputs if treatment.transposed else inputs
     return min(1.0, _BASE_WIDTH / fan_in) * max(0.2, math.prod(kernel) ** -0.5)
 
@@ -128,6 +131,16 @@ class Roles:
         held = any(is_lazy(p) or (isinstance(p, nn.Parameter) and p.ndim > 1) for p in new)
         self._learn(new, live_instances(lambda kind: bool(_role_in(kind))) if held else ())
 
+    def refuse_orphans(self, groups: list[Group]) -> None:
+        """For a first step without gradients: FSDP1 may have taken weights from their layers."""
+        refuse_flattened(groups)
+        held = [p for p, role in self._known.items() if role]
+        if held and is_fsdp1_in_use():
+            now = Roles()
+            now.find(groups)
+            if not any(now._known.get(p) for p in held):
+                raise refusal(FSDP1)
+
     def _learn(self, params: Sequence[Tensor], layers: Iterable[nn.Module]) -> None:
         found: dict[Tensor, Role | None] = dict.fromkeys(params)
         for layer in layers:
@@ -153,5 +166,5 @@ class Roles:
         if not wanted or rank == 0 or role is Role.ENTRIES:
             return Treatment(role, 0)
         stacked = len(shape) - 2 if role is Role.EXPERTS else 0
-        width = min(shape[stacked], math.prod(shape[stacked + 1 :]))
+        width = min(shape[stacked], math.prod(real_shape(p)[stacked + 1 :]))
         return Treatment(role, rank or min(max(_LEAST_RANK, width // 4), _MOST_RANK), stacked)

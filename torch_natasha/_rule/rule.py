@@ -18,6 +18,7 @@ FIRST_REFRESHES, REFRESH_EVERY = 9, 4
 _SPIKE = 10.0  # A gradient is clipped to this many times its running root mean square.
 _NESTEROV = 0.1
 _FACTOR_MEMORY = 0.95**4
+_EVERY_STEP_MEMORY = 0.95
 _ROW_MEMORY = 0.9
 _ROW_DAMPING = 1e-4
 _GAIN = 1.5  # The step's root mean square, over Adam's.
@@ -40,7 +41,7 @@ def direction(
     nesterov = gradient.lerp_(momentum, 1 - _NESTEROV * settings.bias_correction1)
     nesterov.div_(safe(sums.rms(nesterov)))
     if refresh:
-        refresh_factors(nesterov, left, right, settings)
+        refresh_factors(nesterov, left, right, settings, _FACTOR_MEMORY)
     update = right.precondition(left.precondition(nesterov).mT).mT
     evening, rms = even_out(update, state, settings, sums, longer)
     size = _GAIN * adam_step_size(momentum, state, settings, sums).clamp_max_(1.0)
@@ -49,12 +50,13 @@ def direction(
 
 
 def corrected_direction(
-    gradient: Tensor, corrected: Tensor, state: State, settings: Settings, sums: Sums, refresh: bool
+    gradient: Tensor, corrected: Tensor, state: State, settings: Settings, sums: Sums
 ) -> Tensor:
     """The same for a variance-reduced gradient, which goes to zero at a minimum.
 
     All that scales the step is fitted to the plain `gradient`. So the step is a symmetric positive
-    map of the momentum, as linear convergence needs.
+    map of the momentum, as linear convergence needs. Every step refreshes the factors, or a short
+    cycle of batches would show them only a few.
     """
     left, right = (Factor(state, axis, sums) for axis in Axis)
 
@@ -65,8 +67,7 @@ def corrected_direction(
     update_mean_square_(rms, state, settings)
     momentum = update_momentum_(corrected, state, settings)
     gradient.div_(safe(rms))
-    if refresh:
-        refresh_factors(gradient, left, right, settings)
+    refresh_factors(gradient, left, right, settings, _EVERY_STEP_MEMORY)
     # A gradient of zero tells nothing of the preconditioner's gain, so it is measured on ones.
     gain = sums.rms(precondition(torch.where(rms > 0, gradient, 1.0)))
     divisor = safe(running_rms(state, settings) + settings.eps) * settings.bias_correction1
@@ -95,7 +96,9 @@ def update_momentum_(gradient: Tensor, state: State, settings: Settings) -> Tens
     return flush_(state["exp_avg"].lerp_(gradient, settings.share(settings.beta1)))
 
 
-def refresh_factors(sample: Tensor, left: Factor, right: Factor, settings: Settings) -> None:
+def refresh_factors(
+    sample: Tensor, left: Factor, right: Factor, settings: Settings, memory: float
+) -> None:
     """Fit each factor to `sample` as the other factor whitens it."""
     left.start_if_zero()
     right.start_if_zero()
@@ -105,7 +108,7 @@ def refresh_factors(sample: Tensor, left: Factor, right: Factor, settings: Setti
         left.measure(coordinates, squares, right),
         right.measure(coordinates.mT, squares.mT, left),
     )
-    share = settings.step.reciprocal().clamp_min_(1 - _FACTOR_MEMORY) * settings.live
+    share = settings.step.reciprocal().clamp_min_(1 - memory) * settings.live
     left.refresh(*seen[0], share)
     right.refresh(*seen[1], share)
 

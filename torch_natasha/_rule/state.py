@@ -127,6 +127,8 @@ def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry]) -> None:
     """
     part = local(p)
     device, dtype = part.device, wide(part.dtype)
+    # Old tools turn a count into a number.
+    slot.update({n: torch.tensor(slot[n]) for n in NAMES if isinstance(slot.get(n), (int, float))})
     held = {name: local(slot[name]) for name in NAMES if name in slot}
     fitting = {n: t for n, t in held.items() if n in wanted and t.shape == wanted[n].shape}
     if len(fitting) < len(wanted) or len(fitting) < len(held):

@@ -155,7 +155,7 @@ def _direction(
     if corrected is None:
         longer = longer_axis(real_shape(batch.first), batch.treatment)
         return rule.direction(gradient, batch, settings, batch.sums, longer, batch.refresh)
-    return rule.corrected_direction(gradient, corrected, batch, settings, batch.sums, batch.refresh)
+    return rule.corrected_direction(gradient, corrected, batch, settings, batch.sums)
 
 
 def _width_factor(batch: Batch, weights: Tensor) -> Tensor | float:

@@ -31,7 +31,6 @@ from .._oracle.errors import ShardingError
 from .._oracle.failures import prevents_replay
 from .._oracle.intake import Needs
 from .._rule import schedule
-from .._rule.flattened import refuse_flattened
 from .._rule.options import Betas, join_schedule
 from .._rule.step import warn_of_bad_run
 from .._stats import Stats
@@ -184,7 +183,8 @@ class NatashaK(Optimizer):
     def _update_from_grads(self) -> bool:
         params = (p for group in self.param_groups for p in group["params"])
         if not (gradients := {p: p.grad for p in params if p.grad is not None}):
-            refuse_flattened(self.param_groups)  # FSDP1 leaves the old weights without gradients.
+            if not self.state:
+                self._rule.roles.refuse_orphans(self.param_groups)
             return False
         bad: Any = self._rule.update(gradients, limit=self.max_grad_norm)
         counts = self._oracle.counts
@@ -265,7 +265,7 @@ class NatashaK(Optimizer):
             self._abandon_search()
             sharded = isinstance(error, ShardingError)
             cause = (
-                "search weights that are shared so"
+                "work on these shards as one vector"
                 if sharded
                 else "evaluate this loop's batches again"
             )

@@ -121,7 +121,8 @@ class NatashaW(torch.optim.Optimizer):
             self._enrol(group)
         gradients = {p: p.grad for p in parameters(groups) if p.grad is not None}
         if not gradients:
-            refuse_flattened(groups)  # FSDP1 leaves the old weights without gradients.
+            if not self.state:
+                self._roles.refuse_orphans(groups)
         elif closure is None and is_probe(self):
             list(plan(groups, self.state, self._roles, gradients))
         else:
@@ -160,7 +161,9 @@ class NatashaW(torch.optim.Optimizer):
             groups = {key: group for group in saved["param_groups"] for key in group["params"]}
             for key, slot in saved["state"].items():
                 if (p := params.get(key)) is not None:
-                    state[p] = loaded(p, slot, self._roles.treatment(p, groups[key]))
+                    state[p] = loaded(
+                        p, slot, self._roles.treatment(p, self.defaults | groups[key])
+                    )
                 else:  # Torch lets the user keep anything here.
                     state[key] = copy.deepcopy(slot)
             return saved | {"state": {}}

@@ -1,0 +1,70 @@
+"""Gradients whose squares leave float32, and products that the user has allowed to be coarse."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_natasha as tn
+
+from ..rig import Rig, at_saddle, smooth
+from ..roster import ROSTER, every_optimizer
+
+_HUGE = 2.0**70
+
+
+@every_optimizer
+def test_a_huge_finite_gradient_counts(name, device):
+    scale_free = name in ("MARS", "NatashaK")
+    lr = ROSTER[name].lr / (1 if scale_free else _HUGE)
+    rig = Rig(name, "plain", device, model=smooth, lr=lr)
+    before, loss = rig.full_loss(), rig.loss
+    rig.loss = lambda batch: _HUGE * loss(batch)
+    assert rig.run(12).opt.stats.skipped_batches == 0
+    assert rig.weights().isfinite().all()
+    assert rig.full_loss() / _HUGE < before
+
+
+class CoarseProducts(TorchDispatchMode):
+    """Notes the products that TF32 would round, outside the user's loss."""
+
+    def __init__(self):
+        super().__init__()
+        self.exact = self.coarse = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        ours = not torch.is_grad_enabled() and torch._C._current_graph_task_id() < 0
+        if ours and func.overloadpacket.__name__.strip("_").endswith(("mm", "mv")):
+            allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
+            self.coarse, self.exact = self.coarse + allowed, self.exact + (not allowed)
+        return func(*args, **kwargs or {})
+
+
+def minimize(rig):
+    data = tn.Objective(rig.batch_loss, rig.batches * 2)
+    tn.minimize(rig.model.parameters(), data, grad_tol=1e-2, curvature_tol=0.1)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="an older torch")
+@pytest.mark.parametrize(
+    ("name", "options", "work"),
+    [
+        ("Natasha2", {"model": at_saddle, "curvature": "lanczos"}, lambda rig: rig.run(2)),
+        ("SAGA", {}, lambda rig: rig.run(12)),
+        ("SVRG", {}, minimize),
+        ("SVRG", {}, lambda rig: tn.spectrum(rig.model.parameters(), rig.data)),
+    ],
+)
+def test_our_own_products_are_not_in_tf32(name, options, work):
+    rig = Rig(name, "plain", **{"model": smooth} | options)
+    before, torch.backends.cuda.matmul.fp32_precision = (
+        torch.backends.cuda.matmul.fp32_precision,
+        "tf32",
+    )
+    try:
+        with CoarseProducts() as products:
+            work(rig)
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.backends.cuda.matmul.fp32_precision = before
+    assert products.exact > 0
+    assert products.coarse == 0
