@@ -75,7 +75,9 @@ class PreconditionedRule(Rule):
     def layouts(self, p: Tensor, group: Group) -> dict[str, Layout]:
         if not p.numel():
             return {}
-        wanted = entries(p, self.roles.treatment(p, group), bool(group["outer_steps"]))
+        wanted = entries(
+            p, self.roles.treatment(p, group, self._groups), bool(group["outer_steps"])
+        )
         dtypes = dict.fromkeys(wanted, wide(p.dtype)) | {CLOCK: torch.int64}
         return {
             n: Layout(e.shape, e.dims if e.shape else None, dtypes[n]) for n, e in wanted.items()
@@ -88,7 +90,7 @@ class PreconditionedRule(Rule):
         migrate_group(group)
         for p, slot in slots.items():
             slot.update({name: gathered(p, value) for name, value in slot.items()})
-            migrate_slot(slot, group, self.roles.treatment(p, group))
+            migrate_slot(slot, group, self.roles.treatment(p, group, self._groups))
         return True
 
     def apply(

@@ -46,7 +46,8 @@ def refuse_flat_replacement(before: Sequence[Tensor], groups: list[Group]) -> No
     if any(p.ndim > 1 for p in gone):
         for p in _preconditioned(groups):
             is_buffer = not isinstance(p, nn.Parameter) or p.numel() == sum(map(Tensor.numel, gone))
-            if p not in known and p.ndim == 1 and is_buffer:
+            # Accelerate puts in stand-ins of one entry, until it has sharded the model.
+            if p not in known and p.ndim == 1 and p.numel() > 1 and is_buffer:
                 raise refusal("DeepSpeed's ZeRO or mixed precision, or by a similar wrapper")
 
 

@@ -48,7 +48,7 @@ def describe_treatments(groups: list[Group], roles: Roles) -> str:
             if is_lazy(p):
                 line = "not yet initialized"
             else:
-                role, rank, _ = roles.treatment(p, group)
+                role, rank, _ = roles.treatment(p, group, groups)
                 update = f"preconditioned at rank {rank}" if rank else "AdamW"
                 line = f"{tuple(p.shape)}: {role.value}, {update}"
             counts[line] += 1

@@ -150,13 +150,13 @@ class Roles:
                     found[p] = _role_in(type(layer)) or found[p]
         self._known.update(found)
 
-    def __contains__(self, p: Tensor) -> bool:
-        return p in self._known
-
     def name(self, p: Tensor) -> str | None:
         return self._names.get(p)
 
-    def treatment(self, p: Tensor, group: Group) -> Treatment:
+    def treatment(self, p: Tensor, group: Group, groups: list[Group]) -> Treatment:
+        """Frameworks replace the parameters in `groups` after the optimizer is built."""
+        if p not in self._known:
+            self.find(groups)
         shape, wanted, rank = p.shape, group["precondition"], group["rank"]
         role = (self._known.get(p) or role_by_shape(shape)) if len(shape) > 1 else Role.ENTRIES
         if wanted and role is Role.ENTRIES and len(shape) > 1:

@@ -91,15 +91,16 @@ def plan(
     groups: list[Group], state: MutableMapping[Tensor, Slot], roles: Roles, chosen: Gradients
 ) -> Iterator[Batch]:
     """The chosen weights in batches, with their state made to fit."""
-    if not all(p in roles for p in chosen):
-        roles.find(groups)
+    treatments = {
+        p: roles.treatment(p, g, groups) for g in groups for p in g["params"] if p in chosen
+    }
     for p in chosen:
         check_fit(p, state.get(p, {}))
     for group in groups:
         members = []
         for p in dict.fromkeys(group["params"]):
             if p in chosen and p.numel():
-                slot, treatment = state.setdefault(p, {}), roles.treatment(p, group)
+                slot, treatment = state.setdefault(p, {}), treatments[p]
                 conform(p, slot, wanted := entries(p, treatment, bool(group.get("outer_steps"))))
                 refresh = CLOCK in wanted and rule.is_refresh(slot[CLOCK].tolist() + 1)
                 members.append(Member(p, slot, treatment, wanted, refresh))

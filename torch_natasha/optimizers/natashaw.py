@@ -161,9 +161,8 @@ class NatashaW(torch.optim.Optimizer):
             groups = {key: group for group in saved["param_groups"] for key in group["params"]}
             for key, slot in saved["state"].items():
                 if (p := params.get(key)) is not None:
-                    state[p] = loaded(
-                        p, slot, self._roles.treatment(p, self.defaults | groups[key])
-                    )
+                    group = self.defaults | groups[key]
+                    state[p] = loaded(p, slot, self._roles.treatment(p, group, self.param_groups))
                 else:  # Torch lets the user keep anything here.
                     state[key] = copy.deepcopy(slot)
             return saved | {"state": {}}
