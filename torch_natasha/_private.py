@@ -48,6 +48,11 @@ def never_compiled(function: F) -> F:
     return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function)
 
 
+def not_compiled_itself(function: F) -> F:
+    """As `never_compiled`, but the functions that it calls may be compiled."""
+    return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function, recursive=False)
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     """Call it when the backward pass under way has ended. Without the queue it is never called."""
     engine = getattr(torch.autograd.Variable, "_execution_engine", None)

@@ -57,7 +57,7 @@ def refresh(t, sample, left, right, memory):
         right.refresh(r.T, left_w, share)
 
 
-def matrix(gradients, b1, b2, eps):
+def matrix(gradients, b1, b2, eps, gain=1.5, most=1.5):
     left, right = map(Factor, gradients[0].shape)
     across = int(left.n >= right.n)  # The axis that a line of the longer dimension runs along.
     m = p = q = 0
@@ -66,11 +66,11 @@ def matrix(gradients, b1, b2, eps):
             g = limit * unit(g)
         m, p = b1 * m + (1 - b1) * g, b2 * p + (1 - b2) * rms(g) ** 2
         n = m + 0.1 * (1 - b1**t) * (g - m)
-        if t <= 9 or t % 4 == 0:
-            refresh(t, n, left, right, 0.95**4)
+        if t <= 9 or t % (8 if t <= 128 else 16) == 0:
+            refresh(t, n, left, right, 0.55)
         u = left.a @ n @ right.a.T
         q = 0.9 * q + 0.1 * np.mean(unit(u) ** 2, across, keepdims=True)
-        size = 1.5 * min(1, rms(m) / (1 - b1**t) / (np.sqrt(p / (1 - b2**t)) + eps))
+        size = min(most, gain * rms(m) / (1 - b1**t) / (np.sqrt(p / (1 - b2**t)) + eps))
         u = size * unit(u / np.sqrt(q + 1e-4))
         left.idle, right.idle = (left.idle + 1) * ~g.any(1), (right.idle + 1) * ~g.any(0)
         yield (u * np.outer(b1**left.idle, b1**right.idle)).clip(-5, 5) * (m != 0)

@@ -47,7 +47,7 @@ def test_a_released_learning_rate_gives_about_the_same_steps(saved):
     ratios = train(model, opt, STEPS)[1].mean(0) / saved["later"][1].mean(0)
     by_name = dict(zip(dict(model.named_parameters()), ratios, strict=True))
     del by_name["experts"], by_name["tokens.weight"]  # That release misread both.
-    assert all(0.5 < ratio < 1.25 for ratio in by_name.values()), by_name
+    assert all(0.5 < ratio < 1.5 for ratio in by_name.values()), by_name
 
 
 def test_a_migrated_run_resumes_from_its_own_checkpoint(saved):

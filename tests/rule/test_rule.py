@@ -10,8 +10,9 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_natasha as tn
+from torch_natasha._rule.execution import execute
 from torch_natasha._rule.numerics import orthonormalize
-from torch_natasha._rule.step import Request, step
+from torch_natasha._rule.plan import Request, plan
 
 from . import naive
 from .feeding import MATRICES, RANK, both_classes, feed, moves, stream, trained, weights
@@ -19,16 +20,16 @@ from .feeding import MATRICES, RANK, both_classes, feed, moves, stream, trained,
 BETAS, EPS = (0.8, 0.9), 1e-9
 
 
-def naive_directions(gradients):
+def naive_directions(gradients, size):
     """Returns them with NatashaK's width factor."""
     shape = gradients[0].shape
     if shape not in MATRICES:
         return naive.adam(gradients, *BETAS, EPS), 1.0
     if len(shape) == 3:
-        each = [naive.matrix(own, *BETAS, EPS) for own in np.stack(gradients, 1)]
+        each = [naive.matrix(own, *BETAS, EPS, *size) for own in np.stack(gradients, 1)]
         return map(np.stack, zip(*each, strict=True)), 1.0
-    factor = min(1, 64 / shape[1]) / min(5, math.sqrt(math.prod(shape[2:])))
-    return naive.matrix([g.reshape(len(g), -1) for g in gradients], *BETAS, EPS), factor
+    factor = min(1, 128 / shape[1]) / min(5, math.sqrt(math.prod(shape[2:])))
+    return naive.matrix([g.reshape(len(g), -1) for g in gradients], *BETAS, EPS, *size), factor
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def naive_directions(gradients):
 )
 def test_it_matches_a_naive_transcription(device, kind, options):
     params = weights(device)
-    steps = stream(params, 40)
+    steps = stream(params, 162)
     for index, gradients in enumerate(steps):
         gradients[0][2] = 0  # A masked row,
         gradients[0][:, 1] *= index < 15  # a column that stops,
@@ -44,7 +45,8 @@ def test_it_matches_a_naive_transcription(device, kind, options):
         gradients[5][3, 7] *= 1e4 if index == 21 else 1  # and a spike.
     expected = []
     for i, p in enumerate(params):
-        directions, factor = naive_directions([g[i].numpy(force=True) for g in steps])
+        size = (4, 0.27) if kind is tn.NatashaK else (1.5, 1.5)
+        directions, factor = naive_directions([g[i].numpy(force=True) for g in steps], size)
         factor = factor if kind is tn.NatashaK else 1
         expected.append(
             naive.descend(p.numpy(force=True), directions, 0.02, 0.1, factor, **options)
@@ -62,7 +64,7 @@ def test_the_step_for_snapshots_matches_a_naive_transcription(device, shape):
     expected = naive.descend(p.numpy(force=True), directions, 0.02, 0)
     opt = tn.NatashaW([p], 0.02, BETAS, EPS, rank=RANK)
     for g, c in zip(plain, corrected, strict=True):
-        step(opt.param_groups, opt.state, opt._roles, {p: g}, Request(corrected={p: c}))
+        execute(plan(opt.param_groups, opt.state, opt._roles, {p: g}, Request(corrected={p: c})))
     np.testing.assert_allclose(p.numpy(force=True), expected, rtol=0, atol=1e-9)
 
 
@@ -104,8 +106,8 @@ def test_the_scale_of_the_loss_does_not_matter(device, kind, dtype, tolerance, s
 @pytest.mark.parametrize("scale", [1e-30, 1e20, 1e36])
 def test_a_gradient_whose_square_is_out_of_range_counts(device, kind, scale):
     params = weights(device, dtype=torch.float32)
-    opt = kind(params, lr=0.1, weight_decay=0.0, total_steps=150)
-    for _ in range(150):
+    opt = kind(params, lr=0.2, weight_decay=0.0, total_steps=300)
+    for _ in range(300):
         feed(opt, [[scale * p.detach() for p in params]])
     assert max(p.abs().max() for p in params) < 0.1
 
@@ -134,7 +136,7 @@ def test_entries_without_a_gradient_only_decay_and_all_others_move_at_once(devic
 
 @both_classes
 @pytest.mark.parametrize("spike", ["one entry", "one direction"])
-@pytest.mark.parametrize("at", [101, 103])  # Refreshes are at 100 and 104.
+@pytest.mark.parametrize("at", [97, 103])  # Refreshes are at 96 and 104.
 def test_it_survives_a_huge_gradient_in_a_new_direction(device, kind, spike, at):
     def losses(kind, size):
         torch.manual_seed(0)
@@ -182,10 +184,10 @@ def test_a_late_token_learns_and_one_that_has_stopped_comes_to_rest(device, kind
 
 @both_classes
 def test_long_silence_leaves_no_denormal_numbers(device, kind):
-    opt = kind(params := weights(device, dtype=torch.float32), betas=(0.5, 0.5), rank=RANK)
+    opt = kind(params := weights(device, dtype=torch.float32), betas=(0.6, 0.5), rank=RANK)
     steps = stream(params, 10)
     feed(opt, steps)
-    for _ in range(30):
+    for _ in range(40):
         feed(opt, [[0 * gradient for gradient in steps[0]]] * 6)
         for slot in opt.state.values():
             assert not any(((v.abs() > 0) & (v.abs() < 1.2e-38)).any() for v in slot.values())

@@ -192,15 +192,10 @@ class Optimizer(torch.optim.Optimizer):
     @never_compiled
     def step(self, closure: Closure | None = None) -> Any:
         """Spend one batch. Returns the closure's loss at the weights that the step started from."""
-        if not any(group["params"] for group in self.param_groups):
-            with torch.enable_grad():
-                return None if closure is None else closure()
-        self._tidy()
-        if closure is None and is_probe(self):
-            self.state_dict()
-            return None
-        self._checked.recheck(self.param_groups, self.defaults, self._check_group)
-        return self._step(closure)
+        if self._is_ready(closure):
+            return self._step(closure)
+        with torch.enable_grad():
+            return None if closure is None else closure()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._intake.on_zero_grad()
@@ -283,6 +278,17 @@ class Optimizer(torch.optim.Optimizer):
         self._watch()
 
     # The engine's own
+
+    def _is_ready(self, closure: Closure | None) -> bool:
+        """False if this call of `step` is no step."""
+        if not any(group["params"] for group in self.param_groups):
+            return False
+        self._tidy()
+        if closure is None and is_probe(self):
+            self.state_dict()
+            return False
+        self._checked.recheck(self.param_groups, self.defaults, self._check_group)
+        return True
 
     def _machine(self, closure: Closure | None) -> Machine:
         needs, has_snapshots = self._needs_now(closure), self._snapshots is not None

@@ -14,14 +14,14 @@ from .._context import Context
 from .._epochs.stall import Reading
 from .._groups import Group, parameters
 from .._memory import Layout
+from .._rule.execution import Outcome, execute
 from .._rule.flattened import refuse_flattened
-from .._rule.gradients import Gradients
 from .._rule.migration import migrate_group, migrate_slot
 from .._rule.options import check_group, describe_treatments
+from .._rule.plan import Gradients, Plan, Request, plan
 from .._rule.roles import Roles
-from .._rule.sharding import all_reduce_
-from .._rule.state import CLOCK, Slot, entries, real
-from .._rule.step import Request, step
+from .._rule.sharding import all_reduce_, splits_of
+from .._rule.state import Slot, entries, real
 from .._shards import gathered
 from .._vectors import Vector, wide
 from .rules import Rule
@@ -62,6 +62,8 @@ class PreconditionedRule(Rule):
         group["outer_steps"] = check("outer_steps", group["outer_steps"], integer(0))
         if group["maximize"] and self._snapshots:
             raise ValueError("maximize must be False with snapshots. Negate batch_loss instead.")
+        if group["capturable"] and self._snapshots:
+            raise ValueError("capturable must be False with snapshots: the host times the epochs.")
 
     def add_group(self, group: Group) -> None:
         super().add_group(group)
@@ -75,13 +77,8 @@ class PreconditionedRule(Rule):
     def layouts(self, p: Tensor, group: Group) -> dict[str, Layout]:
         if not p.numel():
             return {}
-        wanted = entries(
-            p, self.roles.treatment(p, group, self._groups), bool(group["outer_steps"])
-        )
-        dtypes = dict.fromkeys(wanted, wide(p.dtype)) | {CLOCK: torch.int64}
-        return {
-            n: Layout(e.shape, e.dims if e.shape else None, dtypes[n]) for n, e in wanted.items()
-        }
+        wanted = entries(p, self.roles.treatment(p, group, self._groups), group)
+        return {n: Layout(e.shape, e.dims if e.shape else None, e.dtype) for n, e in wanted.items()}
 
     def describe(self) -> str:
         return describe_treatments(self._groups, self.roles)
@@ -102,32 +99,21 @@ class PreconditionedRule(Rule):
             pairs = enumerate(zip(vector.space.params, vector, strict=True))
             return {p: part for i, (p, part) in pairs if i not in context.groups.absent}
 
-        self.update(present(plain or estimate), corrected=present(estimate), bad=bad)
+        request = Request(skip=bad, corrected=present(estimate))
+        self.note(execute(self.plan(present(plain or estimate), request)))
 
-    def update(
-        self,
-        gradients: Gradients,
-        *,
-        corrected: Gradients | None = None,
-        bad: Tensor | None = None,
-        limit: float | None = None,
-    ) -> Tensor | float:
-        """Move the weights that have a gradient. Returns 1 if one was not finite, and else 0."""
-        now = self.running
-        request = Request(
-            skip=bad,
-            by_width=True,
-            max_norm=limit or math.inf,
-            corrected=corrected,
-            damping=now.damping,
-        )
-        skipped, norm = step(self._groups, self._state, self.roles, gradients, request)
+    def plan(self, gradients: Gradients, request: Request) -> Plan:
+        limit, damping = request.max_norm or math.inf, self.running.damping
+        request = request._replace(by_width=True, max_norm=limit, damping=damping)
+        return plan(self._groups, self._state, self.roles, gradients, request)
+
+    def note(self, outcome: Outcome | None) -> None:
+        now, (skipped, norm) = self.running, outcome or Outcome(0.0)
         if norm is not None:
             if isinstance(skipped, Tensor):
                 last: Any = 0.0 if now.norm is None else now.norm.to(norm)
                 norm = torch.where(skipped.bool(), last, norm)
             now.ticks, now.norm = now.ticks + 1, norm
-        return skipped
 
     def steady(self, reading: Reading, variance: float) -> None:
         """Damp the steps if an exact snapshot shows that its epoch gained nothing.
@@ -153,7 +139,7 @@ class PreconditionedRule(Rule):
         for p in parameters(self._groups):
             if (momentum := self._state.get(p, {}).get("exp_avg")) is not None:
                 own = [real(t).to(wide(norm.dtype)).square().sum() for t in (momentum, p)]
-                squares += all_reduce_(torch.stack(own), p).to(norm)
+                squares += all_reduce_(torch.stack(own), splits_of(p)).to(norm)
         beta = self._groups[0]["betas"][0]
         left = beta**self.running.ticks
         share = (1 - beta) / (1 + beta) * (1 + left) / (1 - left)

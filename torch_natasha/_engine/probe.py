@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 from .._groups import parameters
-from .._rule.sharding import all_reduce_
+from .._rule.sharding import all_reduce_, splits_of
 from .._vectors import local
 
 
@@ -16,7 +16,7 @@ def is_probe(opt: torch.optim.Optimizer) -> bool:
     trainable = [p for p in parameters(opt.param_groups) if p.requires_grad]
     if any(p.grad is None or p.grad.layout is not torch.strided for p in trainable):
         return False
-    return not any(all_reduce_(local(p.grad).any().float(), p) for p in trainable)
+    return not any(all_reduce_(local(p.grad).any().float(), splits_of(p)) for p in trainable)
 
 
 def _is_zero(lr: torch.Tensor | float) -> bool:

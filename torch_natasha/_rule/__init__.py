@@ -8,7 +8,9 @@
 | outer.py    | NatashaK's optional outer step                               |
 | schedule.py | `total_steps`                                                |
 | roles.py    | Which weight gets which update                               |
-| step.py     | One step of all the weights                                  |
+| step.py     | One step of a batch of weights                               |
+| rounding.py | Stochastic rounding                                          |
 
-The other files are plumbing, with no mathematics. Nothing here knows the engine or the oracle.
+The other files are plumbing, with no mathematics: plan.py makes the batches, and execution.py runs
+or compiles their steps. Nothing here knows the engine or the oracle.
 """

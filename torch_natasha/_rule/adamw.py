@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .numerics import flush_, safe
+from .numerics import flush_, once
 from .settings import Settings
-from .sharding import Axis, Sums
+from .sharding import AXES, Sums
 from .state import State
 
 _FLOOR = 0.1
@@ -28,16 +28,16 @@ def corrected_direction(
     """
     momentum = flush_(state["exp_avg"].lerp_(corrected, settings.share(settings.beta1)))
     root = _root_mean_square(gradient, state, settings)
-    floor = _FLOOR * sums.mean_square(root, *Axis).sqrt_()
+    floor = _FLOOR * sums.mean_square(root, *AXES).sqrt_()
     return _quotient(momentum, root.add_(floor), settings)
 
 
 def _root_mean_square(gradient: Tensor, state: State, settings: Settings) -> Tensor:
     squares = flush_(state["exp_avg_sq"].lerp_(gradient.square_(), settings.share(settings.beta2)))
-    return torch.sqrt(squares, out=gradient).div_(settings.bias_correction2.sqrt())
+    return gradient.copy_(squares).sqrt_().mul_(once(settings.bias_correction2**-0.5))
 
 
 def _quotient(momentum: Tensor, root: Tensor, settings: Settings) -> Tensor:
     # The second moment underflows first. The floor keeps such an entry's step short.
-    least = safe(torch.zeros_like(settings.step)).mul_(1e6).sqrt_() + settings.eps
-    return torch.div(momentum, root.add_(least), out=root).div_(settings.bias_correction1)
+    least = 1000 * torch.finfo(root.dtype).tiny ** 0.5 + settings.eps
+    return root.add_(least).mul_(settings.bias_correction1).reciprocal_().mul_(momentum)

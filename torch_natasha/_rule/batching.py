@@ -2,108 +2,88 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._private import version
-from .._vectors import local, wide
-from .roles import Treatment
-from .sharding import Sums, placed_like
-from .state import Entry, Slot, real
-
-_MOST_ENTRIES = 2**24  # Bounds the memory that a step needs besides the state.
-_WORTH_A_KERNEL = 2**16  # On a CPU, stacking a weight with more entries costs more than it saves.
+from .rounding import round_stochastically_
+from .settings import Number, Numbers
+from .sharding import Axis, Sums
 
 
-class Member(NamedTuple):
-    p: Tensor
-    slot: Slot
-    treatment: Treatment
-    entries: dict[str, Entry]
-    refresh: bool
+class Form(NamedTuple):
+    """All that decides which operations a batch's step runs.
 
-
-def home(p: Tensor) -> Hashable:
-    return p.dtype, p.device, getattr(p, "placements", ()), getattr(p, "device_mesh", None)
-
-
-def batches(group: Group, members: Sequence[Member]) -> Iterator[Batch]:
-    alike: dict[Hashable, list[Member]] = {}
-    for member in members:
-        key = member.p.shape, home(member.p), member.treatment, member.refresh
-        alike.setdefault(key, []).append(member)
-    for found in alike.values():
-        p = found[0].p
-        alone = p.is_cpu and local(p) is p and p.numel() >= _WORTH_A_KERNEL
-        most = 1 if alone else max(1, _MOST_ENTRIES // p.numel())
-        for start in range(0, len(found), most):
-            yield Batch(group, found[start : start + most])
-
-
-class Batch(Mapping[str, Tensor]):
-    """It maps the name of a state entry to its stack, which may be changed in place.
-
-    A lone tensor is viewed. Several are copied, and `write_back` returns the changed ones.
+    Attributes:
+        shape: Of the stack of this process's parts: (matrices, rows, columns).
+        rank: 0 for the weights that get AdamW's update.
+        width_factor: NatashaK's. A table's follows its entries, and this is the least.
+        scale_free: `eps` is None.
     """
 
-    def __init__(self, group: Group, members: Sequence[Member]) -> None:
-        self.group, self.members = group, members
-        self.first, _, self.treatment, self._entries, self.refresh = members[0]
-        self.sums = Sums(self.first, self.treatment.stacked)
-        self.dtype, self.device = wide(self.first.dtype), local(self.first).device
-        self._matrices = math.prod(self._entries["exp_avg"].shape[: self.treatment.stacked])
-        self._stacks: dict[str, Tensor] = {}
-        self._copies: list[tuple[list[Tensor], Tensor, int]] = []
+    shape: tuple[int, int, int]
+    members: int
+    dtype: torch.dtype
+    rank: int
+    longer: Axis
+    refresh: bool
+    capturable: bool
+    width_factor: float | None
+    is_table: bool
+    scale_free: bool
+    maximize: bool
+    decays: bool
+    outer_steps: int
+    stochastic_rounding: bool
 
-    def __getitem__(self, name: str) -> Tensor:
-        if name not in self._stacks:
-            tensors = [local(member.slot[name]) for member in self.members]
-            self._stacks[name] = self._writable(tensors, name)
-        return self._stacks[name]
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._entries)
+@dataclass
+class Batch:
+    """Each list has a tensor for each weight: this process's part, dense and real.
 
-    def __len__(self) -> int:
-        return len(self._entries)
+    Attributes:
+        state: The entries that the step uses, and `shapes` those of their stacks.
+    """
 
-    def weights(self) -> Tensor:
-        return self._writable([real(member.p) for member in self.members], "exp_avg")
+    form: Form
+    numbers: Numbers
+    sums: Sums
+    weights: list[Tensor]
+    gradients: list[Tensor]
+    corrected: list[Tensor] | None
+    state: dict[str, list[Tensor]]
+    shapes: dict[str, tuple[int, int, int]]
 
-    def gradients(self, given: Mapping[Tensor, Tensor], factors: Tensor) -> Tensor:
-        """A copy, times one factor for each weight."""
-        parts = [real(placed_like(member.p, given[member.p])) for member in self.members]
-        stack, is_copy = self._stack(parts, "exp_avg")
-        factors = self.each_matrix(factors)
-        return stack.mul_(factors) if is_copy else stack * factors
+    def stack(self, tensors: list[Tensor], shape: tuple[int, ...]) -> Tensor:
+        """A lone tensor is viewed, and several are copied."""
+        if self.is_viewed(tensors):
+            return tensors[0].view(shape)
+        return torch.stack(tensors).to(self.form.dtype).contiguous().view(shape)
+
+    def scaled(self, gradients: list[Tensor], factors: Number) -> Tensor:
+        """A stacked copy, times one factor for each weight."""
+        stack = self.stack(gradients, self.form.shape)
+        factors = self.each_matrix(factors) if isinstance(factors, Tensor) else factors
+        return stack * factors if self.is_viewed(gradients) else stack.mul_(factors)
 
     def each_matrix(self, values: Tensor) -> Tensor:
         """One value for each weight, as one for each of its matrices."""
-        values = values.view(-1, 1, 1)
-        return values if self._matrices == 1 else values.repeat_interleave(self._matrices, 0)
+        values, matrices = values.view(-1, 1, 1), self.form.shape[0] // self.form.members
+        return (
+            values if matrices == 1 or len(values) == 1 else values.repeat_interleave(matrices, 0)
+        )
 
-    def write_back(self) -> None:
-        for tensors, stack, mark in self._copies:
-            if not 0 < version(stack) == mark:
-                parts = stack.view(len(tensors), *tensors[0].shape).unbind()
-                torch._foreach_copy_(tensors, parts)
-        self._stacks, self._copies = {}, []
+    def unstack_(self, tensors: list[Tensor], stack: Tensor, step: Tensor, stream: int) -> None:
+        """Write a changed stack back. It may be overwritten. Each `stream` rounds otherwise."""
+        if self.is_viewed(tensors):
+            return
+        if self.form.stochastic_rounding and tensors[0].dtype.itemsize == 2:
+            round_stochastically_(stack, tensors[0].dtype, 2 * step.long() + stream, self.sums)
+        parts = stack.view(len(tensors), *tensors[0].shape).unbind()
+        torch._foreach_copy_(tensors, list(parts))
 
-    def _writable(self, tensors: list[Tensor], name: str) -> Tensor:
-        stack, is_copy = self._stack(tensors, name)
-        if is_copy:
-            torch.autograd.graph.increment_version(stack)  # So that 0 means that torch has none.
-            self._copies.append((tensors, stack, version(stack)))
-        return stack
-
-    def _stack(self, tensors: list[Tensor], name: str) -> tuple[Tensor, bool]:
-        count = len(tensors) * (1 if name == "step" else self._matrices)
-        shape, first = (count, *self._entries[name].matrix), tensors[0]
-        if len(tensors) == 1 and first.dtype is self.dtype and first.is_contiguous():
-            return first.view(shape), False
-        return torch.stack(tensors).to(self.dtype).contiguous().view(shape), True
+    def is_viewed(self, tensors: list[Tensor]) -> bool:
+        first = tensors[0]
+        return len(tensors) == 1 and first.dtype == self.form.dtype and first.is_contiguous()

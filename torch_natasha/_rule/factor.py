@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .numerics import flush_, orthonormalize, safe
+from .numerics import flush_, once, orthonormalize, safe
 from .sharding import Axis, Sums
 from .state import State
 
@@ -45,12 +45,25 @@ class Factor:
         return self._add_product_(rest.clone(), self._basis, top - self._top(rest))
 
     def precondition(self, x: Tensor) -> Tensor:
-        """Divide each coordinate by the root of its scale, in two products. `x` is overwritten."""
-        gains, top = self._inverse_scales().sqrt_(), self._top(x)
+        """Divide each coordinate by the root of its scale, in two products.
+
+        Here the right factor too takes `x` as it is, and not its transpose. It is overwritten.
+        """
+        gains, basis = once(self._inverse_scales().sqrt_()), self._basis
         top_gains, rest_gains = gains[:, : self._rank].mT, gains[:, self._rank :]
+        scaled = basis * (top_gains - rest_gains if self._has_rest else top_gains)
+        if self._axis is Axis.ROWS:
+            factors = scaled, self._sums.total(basis.mT @ x, self._axis)
+        else:
+            factors, rest_gains = (
+                (self._sums.total(x @ basis, self._axis), scaled.mT),
+                rest_gains.mT,
+            )
         if not self._has_rest:
-            return self._product(self._basis * top_gains, top)
-        return self._add_product_(x.mul_(rest_gains), self._basis * (top_gains - rest_gains), top)
+            return torch.bmm(*factors)
+        if torch.compiler.is_compiling():  # The sum then joins the next pass over the matrix.
+            return x * rest_gains + torch.bmm(*factors)
+        return x.mul_(rest_gains).baddbmm_(*factors)
 
     def precondition_symmetric(self, x: Tensor) -> Tensor:
         """As `precondition`, but the scaled rest is made orthogonal to Q again."""
@@ -85,7 +98,7 @@ class Factor:
             (top_scales, top_scales.gather(1, order)),
             (self._basis, basis),
         ):
-            old.copy_(torch.where(moved, flush_(new, squared=True), old))
+            old.copy_(torch.where(moved, flush_(new, 0.5), old))
 
     def start_if_zero(self) -> None:
         """A new or zeroed basis becomes the first columns of the DCT-IV matrix, which is dense."""

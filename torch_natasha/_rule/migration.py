@@ -17,6 +17,7 @@ _PREFIXES = ("rows_", "columns_", "exp_avg_sq", "samples", "power", "settled")
 
 def migrate_group(group: Group) -> None:
     group.update(precondition=None, total_steps=None, steps_taken=0)
+    group.update(fused=None, capturable=False, state_dtype=None, stochastic_rounding=True)
 
 
 def migrate_slot(slot: Slot, group: Group, treatment: Treatment) -> None:
@@ -27,7 +28,7 @@ def migrate_slot(slot: Slot, group: Group, treatment: Treatment) -> None:
     if "exp_avg" not in slot:
         return
     old = {name: slot.pop(name) for name in list(slot) if name.startswith(_PREFIXES)}
-    wanted, beta2 = entries(slot["exp_avg"], treatment, outer=False), group["betas"][1]
+    wanted, beta2 = entries(slot["exp_avg"], treatment, group), group["betas"][1]
     # The second moments had a count of their own.
     rebias = (1 - beta2 ** slot["step"]) / (1 - beta2 ** old["samples"].clamp_min(1))
     if not treatment.rank:

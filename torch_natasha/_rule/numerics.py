@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+N = TypeVar("N", bound=Tensor | float)
+_WORTH_A_LOOK = 2**15  # Entries.
 
 
 def safe(divisor: Tensor) -> Tensor:
@@ -13,12 +17,42 @@ def safe(divisor: Tensor) -> Tensor:
     return divisor.clamp_min(torch.finfo(divisor.dtype).tiny)
 
 
-def flush_(x: Tensor, squared: bool = False) -> Tensor:
-    """Zero what is about to decay into denormals, or whose products would: they slow a CPU."""
+def once(factors: N) -> N:
+    """Marks a small tensor that is broadcast. Inductor would compute it anew for every entry."""
+    if torch.compiler.is_compiling() and isinstance(factors, Tensor):
+        dense: Any = factors.contiguous()
+        return dense.as_strided(dense.shape, dense.stride())
+    return factors
+
+
+def rarely_scale_(x: Tensor, factors: Tensor, may_read: bool) -> Tensor:
+    """For factors that are nearly always 1. Looking at them may save a pass over `x`."""
+    if may_read and x.numel() > _WORTH_A_LOOK and factors.min().tolist() == 1:
+        return x
+    return x.mul_(once(factors))
+
+
+def nonzero(x: Tensor) -> Tensor:
+    """As numbers, since a CPU is slow to multiply by booleans."""
+    return x != 0 if torch.compiler.is_compiling() else torch.ne(x, 0, out=torch.empty_like(x))
+
+
+def flush_(x: Tensor, power: float = 1.0) -> Tensor:
+    """Zero what is about to decay into denormals, which slow a CPU.
+
+    A lower `power` leaves room for products, or for some steps of decay before the next look.
+    """
     if not x.is_cpu:
         return x
-    least = 1000 * torch.finfo(x.dtype).tiny
-    return torch.hardshrink(x, least**0.5 if squared else least, out=x)
+    least = (1000 * torch.finfo(x.dtype).tiny) ** power
+    if torch.compiler.is_compiling():
+        return x.copy_(torch.hardshrink(x, least))
+    return torch.hardshrink(x, least, out=x)
+
+
+def squarable_range(dtype: torch.dtype) -> tuple[float, float]:
+    limits = torch.finfo(dtype)
+    return limits.tiny**0.4, limits.max**0.4
 
 
 def squarable(largest: Tensor, lift: bool) -> Tensor:
@@ -26,8 +60,8 @@ def squarable(largest: Tensor, lift: bool) -> Tensor:
 
     It is 1 unless that entry is beyond about 1e15 in float32; or with `lift`, under 1e-15.
     """
-    limits = torch.finfo(largest.dtype)
-    allowed = largest.clamp(limits.tiny**0.4 if lift else 0.0, limits.max**0.4)
+    least, most = squarable_range(largest.dtype)
+    allowed = largest.clamp(least if lift else 0.0, most)
     return torch.where(largest > 0, allowed / largest, 1.0)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Annotated
 
+import torch
 from torch.nn.parameter import is_lazy
 
 from .._checks import BELOW_ONE, COUNT, FLAG, NONE, NONNEGATIVE, RATE, Range, check, integer
@@ -17,6 +18,11 @@ _BETAS = Range(
     lambda v: tuple(map(float, v)),
 )
 Betas = Annotated[tuple[float, float], _BETAS]
+# A group holds its name, since torch.distributed.checkpoint refuses a dtype.
+_STATE_DTYPE = Range(
+    "torch.bfloat16", lambda v: v in (torch.bfloat16, "bfloat16"), lambda _: "bfloat16"
+)
+StateDtype = Annotated[torch.dtype, _STATE_DTYPE]
 _RANGES = {
     "lr": RATE,
     "betas": _BETAS,
@@ -26,6 +32,10 @@ _RANGES = {
     "precondition": FLAG | NONE,
     "rank": integer(0) | NONE,
     "total_steps": COUNT | NONE,
+    "fused": FLAG | NONE,
+    "capturable": FLAG,
+    "state_dtype": _STATE_DTYPE | NONE,
+    "stochastic_rounding": FLAG,
 }
 
 
@@ -36,7 +46,7 @@ def check_group(group: Group) -> None:
 def join_schedule(group: Group, groups: list[Group]) -> None:
     """A group that is added later starts where the others are."""
     if "steps_taken" not in group:
-        group["steps_taken"] = max(other.get("steps_taken", 0) for other in [group, *groups])
+        group["steps_taken"] = max(int(other.get("steps_taken", 0)) for other in [group, *groups])
 
 
 def describe_treatments(groups: list[Group], roles: Roles) -> str:

@@ -16,7 +16,7 @@ from .flattened import FSDP1, is_fsdp1_in_use, refusal, refuse_flat_replacement,
 from .sharding import real_shape
 
 _LEAST_RANK, _MOST_RANK = 32, 256
-_BASE_WIDTH = 64  # A layer with more inputs gets a share of NatashaK's learning rate.
+_BASE_WIDTH = 128  # A layer with more inputs gets a share of NatashaK's learning rate.
 _COORDINATES = 4  # A dimension this short may hold a point's coordinates or a pixel's channels.
 _LONGEST_KERNEL = 16
 

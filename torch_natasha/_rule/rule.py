@@ -5,47 +5,72 @@ Tensors have the shape (matrices, rows, columns), with 1 for a dimension that th
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from .factor import Factor
-from .numerics import flush_, safe
-from .settings import Settings
-from .sharding import Axis, Sums
+from .numerics import flush_, nonzero, once, rarely_scale_, safe
+from .settings import Number, Settings
+from .sharding import AXES, Axis, Sums
 from .state import State
 
-FIRST_REFRESHES, REFRESH_EVERY = 9, 4
+FIRST_REFRESHES, EARLY_STEPS, REFRESH_EVERY = 9, 128, 16
 _SPIKE = 10.0  # A gradient is clipped to this many times its running root mean square.
 _NESTEROV = 0.1
-_FACTOR_MEMORY = 0.95**4
+_FACTOR_MEMORY = 0.55
 _EVERY_STEP_MEMORY = 0.95
 _ROW_MEMORY = 0.9
 _ROW_DAMPING = 1e-4
-_GAIN = 1.5  # The step's root mean square, over Adam's.
 _LARGEST_ENTRY = 5.0
 
 
-def is_refresh(clock: int) -> bool:
+class Size(NamedTuple):
+    """A step's root mean square is `gain` times that of Adam's, up to `most`."""
+
+    gain: float
+    most: float
+
+
+ADAMS_SIZE = Size(1.5, 1.5)  # NatashaW's.
+STEADY_SIZE = Size(4.0, 0.27)  # NatashaK's is constant, as Muon's is, until the gradient vanishes.
+
+
+def is_refresh(clock: Any) -> Any:
     """Whether a weight's step of this number, counted from 1, refreshes its factors."""
-    return clock <= FIRST_REFRESHES or clock % REFRESH_EVERY == 0
+    early = (clock <= EARLY_STEPS) & (clock % (REFRESH_EVERY // 2) == 0)
+    return (clock <= FIRST_REFRESHES) | early | (clock % REFRESH_EVERY == 0)
 
 
 def direction(
-    gradient: Tensor, state: State, settings: Settings, sums: Sums, longer: Axis, refresh: bool
+    gradient: Tensor,
+    state: State,
+    settings: Settings,
+    sums: Sums,
+    longer: Axis,
+    size: Size,
+    refresh: Number | None,
 ) -> Tensor:
-    """What to subtract from the weights, times the learning rate. `gradient` is overwritten."""
-    left, right = (Factor(state, axis, sums) for axis in Axis)
-    idle = idle_decay(gradient, state, settings, sums)
-    clip_spike_(gradient, state, settings, sums)
-    momentum = update_momentum_(gradient, state, settings)
-    nesterov = gradient.lerp_(momentum, 1 - _NESTEROV * settings.bias_correction1)
-    nesterov.div_(safe(sums.rms(nesterov)))
-    if refresh:
-        refresh_factors(nesterov, left, right, settings, _FACTOR_MEMORY)
-    update = right.precondition(left.precondition(nesterov).mT).mT
-    evening, rms = even_out(update, state, settings, sums, longer)
-    size = _GAIN * adam_step_size(momentum, state, settings, sums).clamp_max_(1.0)
-    update.mul_(evening * (size / safe(rms))).mul_(idle[0]).mul_(idle[1])
+    """What to subtract from the weights, times the learning rate. `gradient` is overwritten.
+
+    The factors are refreshed where `refresh` is 1.
+    """
+    left, right = Factor(state, Axis.ROWS, sums), Factor(state, Axis.COLUMNS, sums)
+    lines = mean_squares_of_lines(gradient, sums)
+    rms = clip_spike_(gradient, sums.mean(lines[0], Axis.ROWS).sqrt_(), state, settings)
+    momentum = state["exp_avg"].lerp_(gradient, settings.share(settings.beta1))
+    momentum_rms = sums.rms(momentum)
+    nesterov = nesterov_(gradient, rms, momentum, momentum_rms, settings)
+    if refresh is not None:
+        flush_(momentum, 0.9)
+        refresh_factors(nesterov, left, right, factor_share(settings, _FACTOR_MEMORY) * refresh)
+    update = right.precondition(left.precondition(nesterov))
+    evening, update_rms = even_out(update, state, settings, sums, longer)
+    wanted_rms = (size.gain * adam_step_size(momentum_rms, state, settings)).clamp_max_(size.most)
+    idle = {axis: idle_decay(lines[i], state, settings, axis) for i, axis in enumerate(AXES)}
+    update.mul_(once(evening * idle[longer] * once(wanted_rms / safe(update_rms))))
+    rarely_scale_(update, idle[longer.other], settings.may_read)
     return bound_(update, momentum)
 
 
@@ -58,16 +83,18 @@ def corrected_direction(
     map of the momentum, as linear convergence needs. Every step refreshes the factors, or a short
     cycle of batches would show them only a few.
     """
-    left, right = (Factor(state, axis, sums) for axis in Axis)
+    left, right = Factor(state, Axis.ROWS, sums), Factor(state, Axis.COLUMNS, sums)
 
     def precondition(x: Tensor) -> Tensor:
         return right.precondition_symmetric(left.precondition_symmetric(x).mT).mT
 
     rms = sums.rms(gradient)
     update_mean_square_(rms, state, settings)
-    momentum = update_momentum_(corrected, state, settings)
+    momentum = flush_(state["exp_avg"].lerp_(corrected, settings.share(settings.beta1)))
     gradient.div_(safe(rms))
-    refresh_factors(gradient, left, right, settings, _EVERY_STEP_MEMORY)
+    refresh_factors(
+        gradient, left, right, factor_share(settings, _EVERY_STEP_MEMORY) * settings.live
+    )
     # A gradient of zero tells nothing of the preconditioner's gain, so it is measured on ones.
     gain = sums.rms(precondition(torch.where(rms > 0, gradient, 1.0)))
     divisor = safe(running_rms(state, settings) + settings.eps) * settings.bias_correction1
@@ -82,23 +109,35 @@ def update_mean_square_(rms: Tensor, state: State, settings: Settings) -> None:
     flush_(state["mean_square"].lerp_(rms.square(), settings.share(settings.beta2)))
 
 
-def clip_spike_(gradient: Tensor, state: State, settings: Settings, sums: Sums) -> None:
+def mean_squares_of_lines(gradient: Tensor, sums: Sums) -> list[Tensor]:
+    """Of each row, and of each column."""
+    squares = gradient.square()
+    return [sums.mean(squares, axis.other) for axis in AXES]
+
+
+def clip_spike_(gradient: Tensor, rms: Tensor, state: State, settings: Settings) -> Tensor:
     """Or one outlier would stay in the mean square, and shorten thousands of steps."""
-    rms = sums.rms(gradient)
-    correction = 1 - settings.beta2 ** (settings.step - 1).clamp_min(1)
-    limit = _SPIKE * (state["mean_square"] / correction).sqrt_()
+    limit = (state["mean_square"] * (_SPIKE**2 / settings.last_bias_correction2())).sqrt_()
     clipping = torch.where((rms > limit) & (limit > 0), limit / rms, 1.0)
-    gradient.mul_(clipping)
-    update_mean_square_(rms * clipping, state, settings)
+    rarely_scale_(gradient, clipping, settings.may_read)
+    update_mean_square_(clipped_rms := rms * clipping, state, settings)
+    return clipped_rms
 
 
-def update_momentum_(gradient: Tensor, state: State, settings: Settings) -> Tensor:
-    return flush_(state["exp_avg"].lerp_(gradient, settings.share(settings.beta1)))
+def nesterov_(
+    gradient: Tensor, rms: Tensor, momentum: Tensor, momentum_rms: Tensor, settings: Settings
+) -> Tensor:
+    """The momentum with a little more of the gradient, at a scale near 1."""
+    share = _NESTEROV * settings.bias_correction1
+    scale = momentum_rms.lerp(rms, share).clamp_min_(torch.finfo(rms.dtype).tiny ** 0.5)
+    return gradient.mul_(once(share / scale)).addcmul_(momentum, once((1 - share) / scale))
 
 
-def refresh_factors(
-    sample: Tensor, left: Factor, right: Factor, settings: Settings, memory: float
-) -> None:
+def factor_share(settings: Settings, memory: float) -> Tensor:
+    return settings.step.reciprocal().clamp_min_(1 - memory)
+
+
+def refresh_factors(sample: Tensor, left: Factor, right: Factor, share: Tensor) -> None:
     """Fit each factor to `sample` as the other factor whitens it."""
     left.start_if_zero()
     right.start_if_zero()
@@ -108,7 +147,6 @@ def refresh_factors(
         left.measure(coordinates, squares, right),
         right.measure(coordinates.mT, squares.mT, left),
     )
-    share = settings.step.reciprocal().clamp_min_(1 - memory) * settings.live
     left.refresh(*seen[0], share)
     right.refresh(*seen[1], share)
 
@@ -124,24 +162,19 @@ def even_out(
     return weights.sqrt(), sums.mean(squares * weights, axis).sqrt_()
 
 
-def adam_step_size(momentum: Tensor, state: State, settings: Settings, sums: Sums) -> Tensor:
+def adam_step_size(momentum_rms: Tensor, state: State, settings: Settings) -> Tensor:
     """The root mean square of Adam's step, if all entries shared one second moment."""
     divisor = safe(running_rms(state, settings) + settings.eps)
-    return sums.rms(momentum) / settings.bias_correction1 / divisor
+    return momentum_rms / (settings.bias_correction1 * divisor)
 
 
-def idle_decay(gradient: Tensor, state: State, settings: Settings, sums: Sums) -> list[Tensor]:
+def idle_decay(squares: Tensor, state: State, settings: Settings, axis: Axis) -> Tensor:
     """Factors that bring a row or column to rest once its gradient stops, as fast as Adam does."""
-    factors = []
-    for axis in Axis:
-        steps = state[f"{axis.side}_idle_steps"]
-        is_idle = sums.mean_square(gradient, axis.other) == 0
-        steps.lerp_((steps + 1) * is_idle, settings.live)
-        factors.append(flush_(settings.beta1**steps))
-    return factors
+    steps = state[f"{axis.side}_idle_steps"]
+    steps.lerp_((steps + 1) * (squares == 0), settings.live)
+    return flush_(settings.beta1**steps)
 
 
 def bound_(update: Tensor, momentum: Tensor) -> Tensor:
     """The preconditioner may pile a step on few entries, or spread it to masked ones."""
-    has_gradient = torch.ne(momentum, 0, out=torch.empty_like(momentum))
-    return update.clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY).mul_(has_gradient)
+    return update.clamp_(-_LARGEST_ENTRY, _LARGEST_ENTRY).mul_(nonzero(momentum))

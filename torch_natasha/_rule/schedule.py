@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import warnings
 
+import torch
 from torch import Tensor
 
 from .._groups import Group
@@ -19,14 +20,23 @@ def learning_rate(group: Group) -> Tensor | float:
     """That of the step under way. After the schedule's end it stays at the last step's."""
     if (total := group["total_steps"]) is None:
         return group["lr"]
-    done, rise = min(group["steps_taken"], total - 1), math.ceil(_WARM_UP * total)
+    rise, done = math.ceil(_WARM_UP * total), group["steps_taken"]
+    if group["capturable"]:  # A graph counts on the device.
+        group["steps_taken"] = torch.as_tensor(done, device=group["params"][0].device)
+        done = group["steps_taken"].clamp_max(total - 1)
+        return group["lr"] * torch.minimum((done + 1) / rise, (total - done) / max(1, total - rise))
+    group["steps_taken"] = int(done)
+    done = min(int(done), total - 1)
     return group["lr"] * min((done + 1) / rise, (total - done) / max(1, total - rise))
 
 
 def warn_if_over(groups: list[Group]) -> bool:
     """Call before a step. True if it has warned."""
     for group in groups:
-        if (total := group["total_steps"]) is not None and group["steps_taken"] >= total:
+        total, done = group["total_steps"], group["steps_taken"]
+        if isinstance(done, Tensor):  # A GPU's count is not read.
+            done = done.tolist() if done.is_cpu else 0
+        if total is not None and done >= total:
             warnings.warn(
                 f"The run has gone past total_steps={total}, so the learning rate stays at its "
                 "last value, which is near zero. To train on, raise total_steps in each of "

@@ -9,33 +9,43 @@ import copy
 import math
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._groups import Group
 from .._memory import misfit
 from .._shards import own_part, sharded_like
 from .._vectors import as_real, local, wide
-from .roles import Treatment
+from .roles import Role, Treatment
 from .sharding import Axis, matrix_dims, real_shape
 
 Slot = dict[str, Any]
 State = Mapping[str, Tensor]  # The same entries, stacked for a batch of matrices.
 
-# It counts steps on the host, to time the refreshes. "step" leaves out skipped ones.
+# It counts steps to time the refreshes: on the host, unless the step is to be captured.
 CLOCK = "clock"
+_HOST = torch.device("cpu")
+MOMENTUM_DTYPES = {None: None, torch.bfloat16: torch.bfloat16, "bfloat16": torch.bfloat16}
 
 
 class Entry(NamedTuple):
     """A tensor with these dimensions of the weight, and then perhaps one of length `rank`.
 
-    A batch sees it as matrices of this `matrix` shape.
+    A batch sees it as matrices of this `matrix` shape. A count has None for its dimensions.
     """
 
-    dims: tuple[int, ...]
+    dims: tuple[int, ...] | None
     shape: tuple[int, ...]
     matrix: tuple[int, int]
+    dtype: torch.dtype
+
+
+def is_refreshed(name: str) -> bool:
+    """Whether only a refresh changes this entry."""
+    return name.endswith(("basis", "statistic", "scales"))
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -45,18 +55,26 @@ def real(tensor: Tensor) -> Tensor:
 
 def longer_axis(shape: tuple[int, ...], treatment: Treatment) -> Axis:
     """In a square matrix it is that of the outputs, so that the layout does not matter."""
-    rows, columns = shape[treatment.stacked], math.prod(shape[treatment.stacked + 1 :])
+    rows, *others = shape[treatment.stacked :] or (1,)
+    columns = math.prod(others)
     by_columns = columns > rows or (columns == rows and treatment.transposed)
     return Axis.COLUMNS if by_columns else Axis.ROWS
 
 
-def entries(p: Tensor, treatment: Treatment, outer: bool) -> dict[str, Entry]:
-    return _entries(real_shape(p), real_shape(local(p)), treatment, outer)
+def entries(p: Tensor, treatment: Treatment, group: Group) -> dict[str, Entry]:
+    dtype = wide(p.dtype)
+    dtypes = dtype, MOMENTUM_DTYPES[group["state_dtype"]] or dtype
+    outer = bool(group.get("outer_steps"))
+    return _entries(real_shape(p), real_shape(local(p)), treatment, outer, dtypes)
 
 
 @lru_cache(maxsize=4096)
 def _entries(
-    whole: tuple[int, ...], own: tuple[int, ...], treatment: Treatment, outer: bool
+    whole: tuple[int, ...],
+    own: tuple[int, ...],
+    treatment: Treatment,
+    outer: bool,
+    dtypes: tuple[torch.dtype, torch.dtype],
 ) -> dict[str, Entry]:
     """`own` is the shape of this process's part."""
     stack, along = range(treatment.stacked), matrix_dims(len(whole), treatment.stacked)
@@ -64,19 +82,19 @@ def _entries(
 
     def entry(axes: list[Axis], matrix: tuple[int, int], *rank: int) -> Entry:
         dims = (*stack, *(dim for axis in axes for dim in along[axis]))
-        return Entry(dims, (*(own[dim] for dim in dims), *rank), matrix)
+        return Entry(dims, (*(own[dim] for dim in dims), *rank), matrix, dtypes[0])
 
     def line(axis: Axis) -> Entry:
         return entry([axis], (size[axis], 1) if axis is Axis.ROWS else (1, size[axis]))
 
     dense = entry([*Axis], (size[Axis.ROWS], size[Axis.COLUMNS]))
-    found = {"step": Entry((), (), (1, 1)), "exp_avg": dense}
+    found = {"step": Entry(None, (), (1, 1), dtypes[0]), "exp_avg": dense._replace(dtype=dtypes[1])}
     if outer:
         found |= {"travel": dense, "velocity": dense}
     if not treatment.rank:
         return found | {"exp_avg_sq": dense}
     found |= {
-        CLOCK: found["step"],
+        CLOCK: found["step"]._replace(dtype=torch.int64),
         "mean_square": entry([], (1, 1)),
         "row_squares": line(longer_axis(whole, treatment)),
     }
@@ -95,9 +113,10 @@ def _entries(
     return found
 
 
-NAMES = tuple(
-    _entries((3, 3), (3, 3), Treatment(None, 1), True) | {"exp_avg_sq": None}  # type: ignore[arg-type]
-)
+_NAMES = {
+    "exp_avg_sq",
+    *_entries((3, 3), (3, 3), Treatment(Role.MATRIX, 1), True, (torch.float32, torch.float32)),
+}
 
 
 def check_fit(p: Tensor, slot: Slot) -> None:
@@ -105,13 +124,17 @@ def check_fit(p: Tensor, slot: Slot) -> None:
         raise misfit(p, slot["exp_avg"])
 
 
-def loaded(p: Tensor, saved: Slot, treatment: Treatment) -> Slot:
+def loaded(p: Tensor, saved: Slot, treatment: Treatment, group: Group) -> Slot:
     """A copy of a weight's saved state, on its device and sharded as it is."""
-    slot, wanted = {}, entries(p, treatment, outer=False)
+    slot, wanted = {}, entries(p, treatment, group)
     for name, value in saved.items():
         if not isinstance(value, Tensor):
             slot[name] = copy.deepcopy(value)
-        elif name in wanted and value.ndim >= len(dims := wanted[name].dims) and value.ndim:
+        elif (
+            name in wanted
+            and (dims := wanted[name].dims) is not None
+            and value.ndim >= max(1, len(dims))
+        ):
             part = own_part(p, value.detach(), dims).to(p.device, copy=True)
             slot[name] = sharded_like(p, part, dims)
         else:
@@ -120,38 +143,53 @@ def loaded(p: Tensor, saved: Slot, treatment: Treatment) -> Slot:
     return slot
 
 
-def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry]) -> None:
+def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry], capturable: bool) -> None:
     """Follow whatever was done to a weight, its state or its group since the last step.
 
     What is missing or no longer fits starts at zero, and all else is kept.
     """
-    part = local(p)
-    device, dtype = part.device, wide(part.dtype)
-    # Old tools turn a count into a number.
-    slot.update({n: torch.tensor(slot[n]) for n in NAMES if isinstance(slot.get(n), (int, float))})
-    held = {name: local(slot[name]) for name in NAMES if name in slot}
-    fitting = {n: t for n, t in held.items() if n in wanted and t.shape == wanted[n].shape}
-    if len(fitting) < len(wanted) or len(fitting) < len(held):
-        fitting = _completed(held, fitting, wanted, part.new_zeros((), dtype=dtype))
-        for name in held.keys() - wanted.keys():
-            del slot[name]
-    for name, tensor in fitting.items():
-        kind = (torch.device("cpu"), torch.int64) if name == CLOCK else (device, dtype)
-        if (tensor.device, tensor.dtype) != kind or not tensor.is_contiguous():
-            tensor = tensor.to(*kind).contiguous()
-        if tensor.is_inference():
-            tensor = tensor.clone()
-        if tensor is not held.get(name):
+    device = p.device
+    clock_device = device if capturable else _HOST
+
+    def is_ready(name: str, tensor: Any) -> bool:
+        entry = wanted[name]
+        return (
+            isinstance(tensor, Tensor)
+            and (tensor.shape, tensor.dtype) == (entry.shape, entry.dtype)
+            and tensor.device == (clock_device if name == CLOCK else device)
+            and tensor.is_contiguous()
+            and not tensor.is_inference()
+        )
+
+    held = {name: local(slot[name]) for name in _NAMES.intersection(slot)}
+    if held.keys() == wanted.keys() and all(starmap(is_ready, held.items())):
+        return
+    tensors = {
+        name: torch.as_tensor(value) for name, value in held.items()
+    }  # Counts may be numbers.
+    fitting = {n: t for n, t in tensors.items() if n in wanted and t.shape == wanted[n].shape}
+    for name in held.keys() - wanted.keys():
+        del slot[name]
+    for name, tensor in _completed(fitting, wanted, device).items():
+        if tensor is not held.get(name) or not is_ready(name, tensor):
+            place = clock_device if name == CLOCK else device
+            tensor = tensor.to(place, wanted[name].dtype, copy=tensor.is_inference()).contiguous()
             slot[name] = sharded_like(p, tensor, wanted[name].dims) if tensor.ndim else tensor
 
 
 def _completed(
-    held: dict[str, Tensor], fitting: dict[str, Tensor], wanted: dict[str, Entry], zero: Tensor
+    fitting: dict[str, Tensor], wanted: dict[str, Entry], device: torch.device
 ) -> dict[str, Tensor]:
-    made = {n: zero.new_zeros(entry.shape) for n, entry in wanted.items() if n not in fitting}
-    if CLOCK in wanted and (CLOCK in made or any(name.endswith("basis") for name in made)):
-        made[CLOCK] = torch.tensor(0, device="cpu")  # New factors need their first refreshes.
-    if "exp_avg" in fitting and "step" in fitting and made.keys() & {"exp_avg_sq", "mean_square"}:
-        # A momentum and a count without their second moment would make huge steps.
-        made |= {name: torch.zeros_like(held[name]) for name in ("exp_avg", "step")}
-    return {name: made[name] if name in made else fitting[name] for name in wanted}
+    new = wanted.keys() - fitting.keys()
+    if any(name.endswith("basis") for name in new):
+        new.add(CLOCK)  # New factors need their first refreshes.
+    if new & {"exp_avg_sq", "mean_square"}:
+        new |= {"exp_avg", "step"}  # Without their second moment, they would make huge steps.
+
+    def zeros(name: str) -> Tensor:
+        entry = wanted[name]
+        return torch.zeros(
+            entry.shape, dtype=entry.dtype, device=_HOST if name == CLOCK else device
+        )
+
+    return {name: zeros(name) if name in new else fitting[name] for name in wanted}

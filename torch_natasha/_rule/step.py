@@ -1,162 +1,89 @@
-"""One step of all the weights that have a gradient."""
+"""One step of a batch of weights. It is all tensor operations, so that it can be compiled."""
 
 from __future__ import annotations
-
-import warnings
-from collections.abc import Iterator, MutableMapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._precision import full_precision
 from . import adamw, rule
-from .batching import Batch, Member, batches
-from .flattened import refuse_flattened
-from .gradients import Gradients, joined, largest_entries, total_norm
-from .numerics import squarable
+from .batching import Batch
+from .numerics import once, squarable, squarable_range
 from .outer import add_outer_step_
-from .roles import Role, Roles, width_factor
-from .schedule import learning_rate
-from .settings import Settings
-from .sharding import Axis, real_shape
-from .state import CLOCK, Slot, check_fit, conform, entries, longer_axis
+from .settings import Number, Settings
+from .sharding import Axis
+from .state import CLOCK, State, is_refreshed
 
 _RELATIVE_EPS = 1e-7  # The default eps, over a gradient's largest entry.
-_ADAMW_EPS = 1e-8
 _TABLE_GAIN = 8.0
-_BAD_RUN = 50
 
 
-class Request(NamedTuple):
-    """What an optimizer asks of a step. The defaults are NatashaW's.
+def step_batch(batch: Batch, largest: Tensor, factor: Number, live: Number) -> None:
+    """`largest` is each gradient's largest entry, and `factor` what multiplies all of them.
 
-    Attributes:
-        skip: Leave everything as it is if this is not 0.
-        loss_scale: The gradients are this many times too large.
-        by_width: Scale each weight's learning rate by its width, as NatashaK does.
-        max_norm: Clip the whole gradient to this norm. With infinity it is only measured.
-        corrected: Variance-reduced gradients for the momentum. Weight decay is a term of them.
-        damping: Added to eps.
+    Where `live` is a tensor, the step may be one to skip, and then its gradients count as zeros.
     """
+    form, eps = batch.form, batch.numbers.eps
+    if isinstance(factor, Tensor) and isinstance(live, Tensor):
+        factor, live = factor.to(largest), once(live.to(largest).view(1, 1, 1))
+    factors, largest = _in_range(largest, factor, form.scale_free)
+    if form.scale_free and not form.rank:  # A matrix divides by a mean over all its entries.
+        eps = once(batch.each_matrix(largest * _RELATIVE_EPS + eps))
 
-    skip: Tensor | None = None
-    loss_scale: Tensor | None = None
-    by_width: bool = False
-    max_norm: float | None = None
-    corrected: Gradients | None = None
-    damping: float = 0.0
+    def stacked(gradients: list[Tensor]) -> Tensor:
+        stack = batch.scaled(gradients, -factors if form.maximize else factors)
+        return stack.nan_to_num_(0.0) if isinstance(live, Tensor) else stack
 
-
-class Outcome(NamedTuple):
-    """`skipped` is 1 or 0. On a GPU it is a tensor, which nothing has waited for."""
-
-    skipped: Tensor | float
-    norm: Tensor | None = None
-
-
-def step(
-    groups: list[Group],
-    state: MutableMapping[Tensor, Slot],
-    roles: Roles,
-    gradients: Gradients,
-    request: Request,
-) -> Outcome:
-    """If any gradient is not finite, no weight moves."""
-    with torch.inference_mode(False), torch.no_grad():
-        refuse_flattened(groups)
-        planned = list(plan(groups, state, roles, gradients))
-        if not planned:
-            return Outcome(0.0)
-        largest = largest_entries(planned, gradients)
-        skipped = joined(largest).isinf().any()
-        if request.skip is not None:
-            skipped = skipped | request.skip.to(skipped).any()
-        if skipped.is_cpu and skipped.tolist():
-            return Outcome(1.0)
-
-        live = (~skipped).float()
-        factor, norm = live if request.loss_scale is None else live / request.loss_scale, None
-        if request.max_norm is not None:
-            norm = total_norm(planned, gradients, largest)
-            factor = (request.max_norm / norm).nan_to_num_(1.0).clamp_max_(1.0) * factor
-        for batch, entry in zip(planned, largest, strict=True):
-            with full_precision(batch.device):
-                _step_batch(batch, gradients, entry, factor.to(entry), live.to(entry), request)
-        return Outcome(0.0 if skipped.is_cpu else skipped.float(), norm)
+    state = {name: batch.stack(batch.state[name], shape) for name, shape in batch.shapes.items()}
+    settings = Settings(batch.numbers, eps, batch.each_matrix(state["step"].add_(live)), live)
+    corrected = None if batch.corrected is None else stacked(batch.corrected)
+    direction = _direction(batch, stacked(batch.gradients), corrected, state, settings)
+    _move_weights(batch, direction, state, settings)
+    for name, stack in state.items():
+        if form.refresh or not is_refreshed(name):
+            batch.unstack_(batch.state[name], stack, settings.step, stream=1)
 
 
-def plan(
-    groups: list[Group], state: MutableMapping[Tensor, Slot], roles: Roles, chosen: Gradients
-) -> Iterator[Batch]:
-    """The chosen weights in batches, with their state made to fit."""
-    treatments = {
-        p: roles.treatment(p, g, groups) for g in groups for p in g["params"] if p in chosen
-    }
-    for p in chosen:
-        check_fit(p, state.get(p, {}))
-    for group in groups:
-        members = []
-        for p in dict.fromkeys(group["params"]):
-            if p in chosen and p.numel():
-                slot, treatment = state.setdefault(p, {}), treatments[p]
-                conform(p, slot, wanted := entries(p, treatment, bool(group.get("outer_steps"))))
-                refresh = CLOCK in wanted and rule.is_refresh(slot[CLOCK].tolist() + 1)
-                members.append(Member(p, slot, treatment, wanted, refresh))
-        yield from batches(group, members)
-
-
-def _step_batch(
-    batch: Batch,
-    gradients: Gradients,
-    largest: Tensor,
-    factor: Tensor,
-    live: Tensor,
-    request: Request,
-) -> None:
-    """`largest` is each gradient's largest entry, and `factor` what multiplies all of them."""
-    group, eps = batch.group, batch.group["eps"]
-    if eps is None and group["precondition"] is False:
-        eps = _ADAMW_EPS
+def _in_range(largest: Tensor, factor: Number, lift: bool) -> tuple[Number, Tensor]:
+    """Factors after which the gradients can be squared, and the largest entries after them."""
+    if not isinstance(factor, Tensor):
+        least, most = squarable_range(largest.dtype)
+        if all(least < factor * entry < most for entry in largest.tolist()):
+            return factor, largest if factor == 1 else largest * factor
     largest = (largest * factor).nan_to_num_(0.0)
-    in_range = squarable(largest, lift=eps is None)
-    factors = in_range * (-factor if group["maximize"] else factor)
-    if eps is None:  # A matrix divides by a mean over all its entries, and needs none.
-        eps = 0.0 if batch.treatment.rank else batch.each_matrix(largest * in_range * _RELATIVE_EPS)
-    count = batch.each_matrix(batch["step"].add_(live))
-    settings = Settings(group["betas"], eps + request.damping, count, live)
-
-    def gather(given: Gradients) -> Tensor:
-        stack = batch.gradients(given, factors)
-        return stack if stack.is_cpu else stack.nan_to_num_(0.0)  # A skipped step gets zeros.
-
-    corrected = None if request.corrected is None else gather(request.corrected)
-    direction = _direction(batch, gather(gradients), corrected, settings)
-
-    lr, weights = learning_rate(group), batch.weights()
-    lr = live * (lr.reshape(()).to(live) if isinstance(lr, Tensor) else lr)
-    move = direction.mul_(-lr * _width_factor(batch, weights) if request.by_width else -lr)
-    if period := group.get("outer_steps"):
-        add_outer_step_(move, batch, ((count % period == 0) & (lr > 0)).to(lr))
-    if group["weight_decay"] and corrected is None:
-        weights.mul_(1 - lr * group["weight_decay"])
-    weights.add_(move)
-    batch.write_back()
+    scale = squarable(largest, lift)
+    return once(scale * factor), largest * scale
 
 
 def _direction(
-    batch: Batch, gradient: Tensor, corrected: Tensor | None, settings: Settings
+    batch: Batch, gradient: Tensor, corrected: Tensor | None, state: State, settings: Settings
 ) -> Tensor:
-    if not batch.treatment.rank:
-        if corrected is None:
-            return adamw.direction(gradient, batch, settings)
-        return adamw.corrected_direction(gradient, corrected, batch, settings, batch.sums)
-    torch._foreach_add_([member.slot[CLOCK] for member in batch.members], 1)
-    if corrected is None:
-        longer = longer_axis(real_shape(batch.first), batch.treatment)
-        return rule.direction(gradient, batch, settings, batch.sums, longer, batch.refresh)
-    return rule.corrected_direction(gradient, corrected, batch, settings, batch.sums)
+    form, sums = batch.form, batch.sums
+    if corrected is not None:
+        update = rule.corrected_direction if form.rank else adamw.corrected_direction
+        return update(gradient, corrected, state, settings, sums)
+    if not form.rank:
+        return adamw.direction(gradient, state, settings)
+    due = settings.live if form.refresh else None
+    if form.capturable:  # A graph cannot branch, so each step has a refresh that is mostly masked.
+        due = settings.live * rule.is_refresh(batch.each_matrix(state[CLOCK].add_(settings.live)))
+    size = rule.ADAMS_SIZE if form.width_factor is None else rule.STEADY_SIZE
+    return rule.direction(gradient, state, settings, sums, form.longer, size, due)
+
+
+def _move_weights(batch: Batch, direction: Tensor, state: State, settings: Settings) -> None:
+    form, lr = batch.form, settings.live * batch.numbers.lr
+    weights = batch.stack(batch.weights, form.shape)
+    rate = -lr if form.width_factor is None else -lr * _width_factor(batch, weights)
+    if form.decays:
+        weights.mul_(once(1 - lr * batch.numbers.weight_decay))
+    if form.outer_steps:
+        due = (settings.step % form.outer_steps == 0) & (lr > 0)
+        weights.add_(add_outer_step_(direction.mul_(rate), state, due.to(form.dtype)))
+    elif isinstance(rate, Tensor):
+        weights.addcmul_(direction, once(rate))
+    else:
+        weights.add_(direction, alpha=rate)
+    batch.unstack_(batch.weights, weights, settings.step, stream=0)
 
 
 def _width_factor(batch: Batch, weights: Tensor) -> Tensor | float:
@@ -164,19 +91,8 @@ def _width_factor(batch: Batch, weights: Tensor) -> Tensor | float:
 
     One with small entries is pretrained or serves as the output layer too, and moves as a matrix.
     """
-    if batch.group["rank"] == 0 or batch.group["precondition"] is False:
-        return 1.0
-    factor = width_factor(batch.first.shape, batch.treatment)
-    if batch.treatment.role is Role.EMBEDDING:
-        return (_TABLE_GAIN * batch.sums.mean_square(weights, *Axis)).clamp_(factor, _TABLE_GAIN)
-    return factor
-
-
-def warn_of_bad_run(length: Tensor | float) -> None:
-    """`length` counts the skipped steps in a row. A GPU's count is not read."""
-    if not isinstance(length, Tensor) and length == _BAD_RUN:
-        warnings.warn(
-            f"{_BAD_RUN} gradients in a row were not finite, and were left out. Check the data "
-            "and the loss; if training diverged, lower lr.",
-            stacklevel=4,
-        )
+    least = batch.form.width_factor or 1.0
+    if not batch.form.is_table:
+        return least
+    mean_square = batch.sums.mean_square(weights, Axis.ROWS, Axis.COLUMNS)
+    return torch.clamp(_TABLE_GAIN * mean_square, least, _TABLE_GAIN)

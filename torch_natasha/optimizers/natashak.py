@@ -30,9 +30,12 @@ from .._oracle import Batch
 from .._oracle.errors import ShardingError
 from .._oracle.failures import prevents_replay
 from .._oracle.intake import Needs
+from .._private import never_compiled
+from .._rule import plan as planning
 from .._rule import schedule
-from .._rule.options import Betas, join_schedule
-from .._rule.step import warn_of_bad_run
+from .._rule.execution import Outcome, execute, warn_of_bad_run
+from .._rule.options import Betas, StateDtype, join_schedule
+from .._rule.plan import Request
 from .._stats import Stats
 
 _PER_GROUP = (
@@ -45,6 +48,10 @@ _PER_GROUP = (
     "maximize",
     "precondition",
     "total_steps",
+    "fused",
+    "capturable",
+    "state_dtype",
+    "stochastic_rounding",
 )
 _NEED_SNAPSHOTS = ("inner_steps", "warm_start", "grad_scaler")
 _SEARCH_SHARE = 0.02  # Of all the work, for searches that lead nowhere.
@@ -60,6 +67,10 @@ class _Rule:
     total_steps: Count | None = None
     outer_steps: Natural = 0
     maximize: bool = False
+    fused: bool | None = None
+    capturable: bool = False
+    state_dtype: StateDtype | None = None
+    stochastic_rounding: bool = True
     search: Literal["stalled", "never"] = "stalled"
 
 
@@ -143,55 +154,65 @@ class NatashaK(Optimizer):
         super().add_param_group(param_group)
         join_schedule(param_group, self.param_groups)
 
-    def _step(self, closure: Closure | None) -> Any:
+    def step(self, closure: Closure | None = None) -> Any:
+        """Spend one batch. Returns the closure's loss at the weights that the step started from."""
+        loss, plan = self._prepare(closure, torch.compiler.is_compiling())
+        self._conclude(execute(plan), loss, closure)
+        return loss
+
+    @never_compiled
+    def _prepare(self, closure: Closure | None, traced: bool) -> tuple[Any, planning.Plan | None]:
+        """The loss, and the update that remains to be made in AdamW's loop."""
+        if not self._is_ready(closure):
+            with torch.enable_grad():
+                return None if closure is None else closure(), None
         for group in (groups := self.param_groups):
             join_schedule(group, groups)
         self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
-        loss = super()._step(closure) if self._snapshots else self._plain_step(closure)
+        moves, plan = self._run.moves, None
+        loss = self._step(closure) if self._snapshots else self._evaluate(closure)
+        if not self._snapshots and self._run.moves == moves:  # An escape outdates the gradient.
+            if gradients := {p: p.grad for p in parameters(groups) if p.grad is not None}:
+                plan = self._rule.plan(gradients, Request(traced, max_norm=self.max_grad_norm))
+            elif not self.state:
+                self._rule.roles.refuse_orphans(groups)
+        self._run.steps += not self._snapshots
         schedule.count_step(groups)
-        return loss
+        return loss, plan
 
-    def _plain_step(self, closure: Closure | None) -> Any:
-        """AdamW's step: nothing is replayed until the run stalls."""
-        moves = self._run.moves
+    def _evaluate(self, closure: Closure | None) -> Any:
+        """As in AdamW's step: nothing is replayed until the run stalls."""
         if self._status.stalled and self._is_joining():
             self._abandon_search()
         if self._status.stalled and closure is not None and not self.objective:
-            needs = Needs(loss=True, optional=True)
-            machine = self._machine(closure)._replace(needs=needs)
-            loss = self._driver.aside(machine, closure, self._optional_search)
-        else:
-            with torch.enable_grad():
-                loss = None if closure is None else closure()
-            self._intake.finish(succeeded=True)
-            self._oracle.counts.gradients += 1
-            if self._status.stalled and self.objective:
-                with self._optional_search(), self.alone() as solo:
-                    while self._status.stalled:
-                        solo.consume()
-        escaped = self._run.moves > moves  # The gradient is from before that move.
-        updated = not escaped and self._update_from_grads()
-        self._run.steps += 1
-        watching = self._may_search and not self._status.stalled and (closure or self.objective)
-        if updated and watching and self._windows.add(loss):
-            with self._optional_search():
-                loss_so_far = self._windows.finish()
-                if not self._is_joining():
-                    self._search_if_stalled(self._window_reading(loss_so_far))
+            machine = self._machine(closure)._replace(needs=Needs(loss=True, optional=True))
+            return self._driver.aside(machine, closure, self._optional_search)
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        self._intake.finish(succeeded=True)
+        self._oracle.counts.gradients += 1
+        if self._status.stalled and self.objective:
+            with self._optional_search(), self.alone() as solo:
+                while self._status.stalled:
+                    solo.consume()
         return loss
 
-    def _update_from_grads(self) -> bool:
-        params = (p for group in self.param_groups for p in group["params"])
-        if not (gradients := {p: p.grad for p in params if p.grad is not None}):
-            if not self.state:
-                self._rule.roles.refuse_orphans(self.param_groups)
-            return False
-        bad: Any = self._rule.update(gradients, limit=self.max_grad_norm)
+    @never_compiled
+    def _conclude(self, outcome: Outcome | None, loss: Any, closure: Closure | None) -> None:
+        if outcome is None:
+            return
+        self._rule.note(outcome)
+        bad: Any = outcome.skipped
         counts = self._oracle.counts
         self._run.count_update(bad)
         counts.skipped, counts.bad_run = bad + counts.skipped, bad * (counts.bad_run + 1)
         warn_of_bad_run(counts.bad_run)
-        return not (isinstance(bad, float) and bad)
+        watching = self._may_search and not self._status.stalled and (closure or self.objective)
+        if watching and not (isinstance(bad, float) and bad) and self._windows.add(loss):
+            with self._optional_search():
+                mean_loss = self._windows.finish()
+                if not self._is_joining():
+                    self._search_if_stalled(self._window_reading(mean_loss))
 
     def _consume(self, batch: Batch) -> None:
         """A batch of the search, or with snapshots of any phase."""
@@ -231,7 +252,8 @@ class NatashaK(Optimizer):
 
     @property
     def _may_search(self) -> bool:
-        return self._options.search != "never" and not self._status.unreplayable
+        captured = any(group["capturable"] for group in self.param_groups)
+        return self._options.search != "never" and not (self._status.unreplayable or captured)
 
     def _search_if_stalled(self, reading: Reading) -> None:
         if self._escapes.is_due(reading):

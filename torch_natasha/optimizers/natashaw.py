@@ -18,15 +18,15 @@ from .._engine.versions import FORMAT, Saved, check_version
 from .._groups import CheckedOptions, Group, parameters
 from .._private import never_compiled
 from .._rule import schedule
+from .._rule.execution import Outcome, execute, warn_of_bad_run
 from .._rule.flattened import refuse_flattened
 from .._rule.options import check_group, describe_treatments, join_schedule
+from .._rule.plan import Plan, Request, plan
 from .._rule.roles import Roles
 from .._rule.state import loaded
-from .._rule.step import Request, plan, step, warn_of_bad_run
 
 _REFUSED = {
     "amsgrad": "a matrix has no second moment for each entry, whose maximum could be kept",
-    "capturable": "the host decides which steps refresh the preconditioner",
     "differentiable": "its step cannot be differentiated",
 }
 _ATTRIBUTES = (
@@ -52,12 +52,15 @@ class NatashaW(torch.optim.Optimizer):
         eps: As in AdamW. With None, the scale of the loss does not matter.
         weight_decay: Decoupled, as in AdamW.
         maximize: As in AdamW.
-        amsgrad, capturable, differentiable: Must be False.
+        amsgrad, differentiable: Must be False.
+        capturable: Keep every count on the device, so that a CUDA graph can hold the step.
         foreach: Accepted, and has no effect: weights of one shape always share their kernels.
-        fused: With True, `GradScaler` leaves unscaling and skipping to the step, as in AdamW.
+        fused: Compile the update with `torch.compile`. Without a compiler it warns once.
         precondition: False gives AdamW exactly, and True preconditions tables too. None chooses.
         rank: The directions in each factor. None takes a quarter of the width, from 32 to 256.
         total_steps: Warm up over 3% of this many steps, and then lower `lr` linearly to zero.
+        state_dtype: `torch.bfloat16` halves the momentum's memory.
+        stochastic_rounding: Round 16-bit tensors at random, so that small updates are not lost.
 
     Example:
         >>> opt = tn.NatashaW(model.parameters(), lr=3e-4, weight_decay=0.1)
@@ -85,6 +88,8 @@ class NatashaW(torch.optim.Optimizer):
         precondition: bool | None = None,
         rank: int | None = None,
         total_steps: int | None = None,
+        state_dtype: torch.dtype | None = None,
+        stochastic_rounding: bool = True,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -100,39 +105,50 @@ class NatashaW(torch.optim.Optimizer):
             "precondition": precondition,
             "rank": rank,
             "total_steps": total_steps,
+            "state_dtype": state_dtype,
+            "stochastic_rounding": stochastic_rounding,
         }
         _check(defaults)
         self._roles, self._checked, self._built = Roles(), CheckedOptions(), False
-        self._bad_run: Tensor | float = 0.0
+        self._bad_run = 0.0
         self._warned_of_end = False
         self._step_supports_amp_scaling = bool(fused)
         super().__init__(self._roles.parameters_of(params), defaults)
         self._roles.find(self.param_groups)
         self._built = True
 
-    @never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the weights that have a gradient. Returns the closure's loss, if there is one."""
+        loss, planned = self._prepare(closure, torch.compiler.is_compiling())
+        self._conclude(execute(planned))
+        return loss
+
+    @never_compiled
+    def _prepare(self, closure: Callable[[], Any] | None, traced: bool) -> tuple[Any, Plan | None]:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         groups = self.param_groups
         self._checked.recheck(groups, self.defaults, _check)
         for group in groups:
             self._enrol(group)
-        gradients = {p: p.grad for p in parameters(groups) if p.grad is not None}
-        if not gradients:
+        if not (gradients := {p: p.grad for p in parameters(groups) if p.grad is not None}):
             if not self.state:
                 self._roles.refuse_orphans(groups)
-        elif closure is None and is_probe(self):
-            list(plan(groups, self.state, self._roles, gradients))
-        else:
-            self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
-            request = Request(getattr(self, "found_inf", None), getattr(self, "grad_scale", None))
-            skipped = step(groups, self.state, self._roles, gradients, request).skipped
-            schedule.count_step(groups)
-            self._bad_run = skipped * (self._bad_run + 1)
+            return loss, None
+        probing = closure is None and is_probe(self)
+        request = Request(traced, vars(self).get("found_inf"), vars(self).get("grad_scale"))
+        planned = plan(groups, self.state, self._roles, gradients, request)
+        if probing:
+            return loss, None
+        self._warned_of_end = self._warned_of_end or schedule.warn_if_over(groups)
+        schedule.count_step(groups)
+        return loss, planned
+
+    @never_compiled
+    def _conclude(self, outcome: Outcome | None) -> None:
+        if outcome is not None and not isinstance(outcome.skipped, Tensor):
+            self._bad_run = outcome.skipped * (self._bad_run + 1)
             warn_of_bad_run(self._bad_run)
-        return loss
 
     def add_param_group(self, param_group: Group) -> None:
         self._roles.open_module(param_group)
@@ -162,10 +178,12 @@ class NatashaW(torch.optim.Optimizer):
             for key, slot in saved["state"].items():
                 if (p := params.get(key)) is not None:
                     group = self.defaults | groups[key]
-                    state[p] = loaded(p, slot, self._roles.treatment(p, group, self.param_groups))
+                    treatment = self._roles.treatment(p, group, self.param_groups)
+                    state[p] = loaded(p, slot, treatment, group)
                 else:  # Torch lets the user keep anything here.
                     state[key] = copy.deepcopy(slot)
-            return saved | {"state": {}}
+            filled = [self.defaults | group for group in saved["param_groups"]]
+            return {"state": {}, "param_groups": filled}
 
         def put_back(_: Any) -> None:
             self.state = state
@@ -202,8 +220,7 @@ class NatashaW(torch.optim.Optimizer):
 
 def _check(group: Group) -> None:
     check_group(group)
-    for name in ("foreach", "fused"):
-        check(name, group[name], FLAG | NONE)
+    check("foreach", group["foreach"], FLAG | NONE)
     for name, reason in _REFUSED.items():
         if group[name]:
             raise ValueError(f"{name} must be False for NatashaW: {reason}.")
