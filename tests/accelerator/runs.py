@@ -8,6 +8,8 @@ from types import SimpleNamespace
 
 import torch
 import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_natasha as tn
 
@@ -101,6 +103,28 @@ def in_adamws_loop(device, kind, **options):
     return torch.cat([weights(rig), torch.stack(held)])
 
 
+def host_traffic(kind, counts):
+    """The reads and the host's tensors in 20 capturable steps of bfloat16 weights."""
+    params = [torch.ones(shape, device="sim", dtype=torch.bfloat16) for shape in [(7, 6), (6,)]]
+    lr = torch.full((), 0.01, device="sim")
+    opt = kind(params, lr=lr, rank=2, total_steps=30, capturable=True)
+    for p in params:
+        p.grad = torch.randn_like(p)
+    opt.step()
+    before, on_host = counts["reads"], []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+            on_host.extend(str(func) for t in tensors if t.is_cpu)
+            return func(*args, **kwargs or {})
+
+    with Watch():
+        for _ in range(20):
+            opt.step()
+    return counts["reads"] - before, on_host
+
+
 # Each gives on a device what it gives on the host.
 LOOPS = {
     "batch moved in the loop": moved_in_the_loop,
@@ -112,6 +136,7 @@ LOOPS = {
     "scaler on two devices, closure": partial(scaled_on_two_devices, loop="closure"),
     "NatashaW": partial(in_adamws_loop, kind=tn.NatashaW, total_steps=12),
     "NatashaK": partial(in_adamws_loop, kind=tn.NatashaK, outer_steps=3, max_grad_norm=1.0),
+    "capturable": partial(in_adamws_loop, kind=tn.NatashaW, total_steps=12, capturable=True),
     "mixed dtypes": mixed_dtypes,
     "lowest eigenvalue": lowest_eigenvalue,
 }
@@ -124,6 +149,8 @@ if __name__ == "__main__":
     for run in RUNS:
         cases[("weights", *run)] = partial(through_every_phase, *run, "sim")
         cases[("reads", *run)] = partial(reads, *run, COUNTS)
+    for kind in (tn.NatashaW, tn.NatashaK):
+        cases["host traffic", kind.__name__] = partial(host_traffic, kind, COUNTS)
     results = {}
     for key, case in cases.items():
         try:

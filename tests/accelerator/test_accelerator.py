@@ -59,3 +59,8 @@ def test_updates_inside_an_epoch_do_not_read_the_device(results, name, loop):
 @pytest.mark.parametrize("case", LOOPS)
 def test_the_usual_loops_work(results, case):
     torch.testing.assert_close(results(case), LOOPS[case]("cpu"))
+
+
+@pytest.mark.parametrize("name", ["NatashaW", "NatashaK"])
+def test_a_capturable_step_has_nothing_on_the_host(results, name):
+    assert results("host traffic", name) == (0, [])

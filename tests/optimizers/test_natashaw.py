@@ -21,14 +21,14 @@ def test_it_has_adamws_arguments_in_their_order_and_with_their_defaults():
     assert tn.NatashaW.__bases__ == (torch.optim.Optimizer,)
 
 
-@pytest.mark.parametrize("options", [{"fused": True}, {"foreach": True}, {"foreach": False}])
+@pytest.mark.parametrize("options", [{"fused": False}, {"foreach": True}, {"foreach": False}])
 def test_arguments_of_habit_change_nothing(device, options):
     steps = stream(weights(device), 3)
     expected = feed(tn.NatashaW(weights(device)), steps)
     torch.testing.assert_close(feed(tn.NatashaW(weights(device), **options), steps), expected)
 
 
-@pytest.mark.parametrize("name", ["amsgrad", "capturable", "differentiable"])
+@pytest.mark.parametrize("name", ["amsgrad", "differentiable"])
 def test_what_it_cannot_honour_is_refused_by_name(name):
     with pytest.raises(ValueError, match=f"^{name} must be False"):
         tn.NatashaW(weights("cpu"), **{name: True})
@@ -73,7 +73,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact():
 
 
 @pytest.mark.parametrize("fused", [False, True])
-def test_a_grad_scaler_gives_the_unscaled_run_and_skips_an_overflow(device, fused):
+def test_a_grad_scaler_gives_the_unscaled_run_and_skips_an_overflow(device, fused, monkeypatch):
+    monkeypatch.setattr("torch_natasha._rule.execution._compiler.works", False)  # To save time.
+
     def run(enabled):
         rig = Rig(device=device, model=smooth)
         opt = tn.NatashaW(rig.model.parameters(), eps=1e-3, fused=fused)

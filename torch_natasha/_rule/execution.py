@@ -34,8 +34,9 @@ class Outcome(NamedTuple):
 
 def _step_all(batches: list[Batch], request: Request) -> tuple[Tensor, Tensor | None]:
     """If any gradient is not finite, no weight moves."""
-    found = survey(batches, request, may_read=False)
-    _step_each(batches, found.largest, found.factor, found.live)
+    with torch.no_grad():  # Dynamo passes over a frame in which it sees no tensor and no `torch`.
+        found = survey(batches, request, may_read=False)
+        _step_each(batches, found.largest, found.factor, found.live)
     return found.live, found.norm
 
 
