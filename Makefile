@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOOR_PYTHON ?= python3.10
 FLOOR_VENV ?= .venv-floor
+FLOOR_INDEX ?= https://download.pytorch.org/whl/cpu
 
 # Without bytecode, each process that a test starts would spend ten seconds compiling torch.
 unexport PYTHONDONTWRITEBYTECODE
@@ -29,21 +30,23 @@ test: lint
 quick: lint
 	$(BIN)/pytest -q -n 2 --quick
 
-# The oldest Python, torch and NumPy that the package supports. That torch warns about itself.
+# The oldest Python, torch and NumPy that the package supports. Its CPU-only build lacks names that
+# the others have. That torch warns about itself.
 floor: $(FLOOR_VENV)/.has-floor
 	$(FLOOR_VENV)/bin/python -m pytest -q -n 2 --quick \
 		-W "ignore:TypedStorage is deprecated" -W "ignore:The epoch parameter in"
 
-# The tests on CUDA, then the time per gradient there.
+# The tests on CUDA, then the cost of a step there.
 gpu: $(VENV)/.has-test
 	$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'torch finds no CUDA device')"
 	$(BIN)/pytest -q -k cuda; tests=$$?; \
-	$(BIN)/python -m benchmarks.overhead --device cuda && exit $$tests
+	$(BIN)/python -m benchmarks scaling --device cuda && \
+	$(BIN)/python -m benchmarks overhead --device cuda && exit $$tests
 
 $(FLOOR_VENV)/.has-floor: pyproject.toml
 	test -x $(FLOOR_VENV)/bin/python || $(FLOOR_PYTHON) -m venv $(FLOOR_VENV)
 	$(FLOOR_VENV)/bin/python -m pip install --quiet --no-compile --editable ".[floor]" \
-		"torch==2.6.*" "numpy==1.26.*"
+		"torch==2.6.*" "numpy==1.26.*" --extra-index-url $(FLOOR_INDEX)
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml

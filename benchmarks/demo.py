@@ -5,18 +5,21 @@ NatashaW gets Adam's learning rate. The others get the best of several, on a val
 
 from __future__ import annotations
 
-import math
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from . import cli, curves, data
-from .methods import METHODS
-from .tasks import TASKS, Problem
-from .training import train
-from .tuning import best_rate, tune
+from .shared import cli, data, models
+from .training import curves
+from .training.catalogue import TASKS
+from .training.contest import Contest
+from .training.methods import METHODS, Setting
+from .training.pictures import Pictures
+from .training.tables import cell
 
-_FIRST_RATES = {"natasha2-preconditioned": 8e-3, "natasha2": 0.08, "sgd": 0.08, "adam": 8e-3}
+_TUNED = ("natasha2-preconditioned", "natasha2", "sgd", "adam")
 
 
 def _digits(args: Any) -> tuple[str, tuple[data.Images, data.Images]]:
@@ -29,37 +32,45 @@ def _digits(args: Any) -> tuple[str, tuple[data.Images, data.Images]]:
     return "5,000 MNIST digits", data.bundled_digits()
 
 
+def _race(contest: Contest) -> None:
+    def tuned(name: str) -> Setting:
+        first = contest.task.rates[METHODS[name].family]
+        return contest.best(lambda lr: Setting(name, lr, 0.0), first)
+
+    out, settings = contest.args.out, {name: tuned(name) for name in _TUNED}
+    settings = {"natashaw": settings["adam"]._replace(method="natashaw")} | settings
+    runs = {name: [contest.run(setting, seed=1)] for name, setting in settings.items()}
+    times = contest.step_times(settings)
+    rows = [
+        {
+            "Optimizer": METHODS[name].title,
+            "Learning rate": setting.lr,
+            contest.task.measure: cell([runs[name][0]["test"]]),
+            "Seconds": f"{contest.steps * times[name]:.1f}",
+        }
+        for name, setting in settings.items()
+    ]
+    caption = f"{contest.task.title}, {contest.steps} gradient evaluations"
+    cli.publish(out, "demo", f"{caption}\n\n{cli.table(rows)}", runs)
+    panel = curves.Panel(contest.task.title, contest.task.measure, runs)
+    curves.write_logs(out / "tensorboard", panel, times)
+    curves.plot(out / "demo.png", [panel])
+    print("NatashaW got Adam's learning rate; the others were tuned. See docs/benchmarks.md.")
+    print(f"Plot: {out / 'demo.png'}\nCurves: {cli.tensorboard_command(out)}")
+
+
 def _demo(args: Any) -> None:
     source, sets = _digits(args)
-    problem = Problem(replace(TASKS["mlp"], weight_decay=0.0), *sets, args.device)
-    budget, points, trials = (60, 2, 1) if args.quick else (args.evaluations, 10, 4)
-    problem.task = replace(problem.task, passes=budget / len(problem.loader()))
-
-    def tuned(name: str) -> float:
-        def score(lr: float) -> float:
-            return train(problem, METHODS[name], lr, 0, 0)["score"]
-
-        return best_rate(tune(score, _FIRST_RATES[name], trials))
-
-    runs, rows, rates = {}, [], {name: tuned(name) for name in _FIRST_RATES}
-    for name, lr in ({"natashaw": rates["adam"]} | rates).items():
-        runs[name] = [run := train(problem, METHODS[name], lr, 1, points)]
-        end = run["curve"][-1] if run["score"] < math.inf else None
-        rows.append({"Optimizer": METHODS[name].title, "Learning rate": lr} | _cells(end))
-    title = f"784-128-10 network, {source}, cosine schedule"
-    cli.publish(args.out, "demo", f"{title}\n\n{cli.table(rows)}", runs)
-    curves.write_logs(args.out / "tensorboard", runs)
-    curves.plot(args.out / "demo.png", title, runs, axes=("evaluations",))
-    print("NatashaW got Adam's learning rate; the others were tuned. See docs/benchmarks.md.")
-    print(f"Plot: {args.out / 'demo.png'}\nCurves: {cli.tensorboard_command(args.out)}")
-
-
-def _cells(end: dict[str, float] | None) -> dict[str, str]:
-    columns = {"evaluations": ".0f", "loss": ".4f", "grad_norm": ".1e", "test_accuracy": ".2f"}
-    return {
-        curves.LABELS.get(key, key.title()): format(end[key], style) if end else "diverged"
-        for key, style in (columns | {"seconds": ".0f"}).items()
-    }
+    task = replace(
+        TASKS["mlp"],
+        title=f"784-128-10 network, {source}",
+        problem=lambda args: Pictures(models.mlp, *sets, args.device),
+        rates={"sgd": 0.08, "adam": 8e-3},
+        is_small=False,  # Nothing is compiled.
+    )
+    with tempfile.TemporaryDirectory() as folder:  # A demo shows today's code, so it never resumes.
+        vars(args).update(results=Path(folder), trials=3, points=10)
+        _race(Contest(args, "demo", 60 if args.quick else args.evaluations, task=task))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

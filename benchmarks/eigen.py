@@ -19,8 +19,8 @@ from tqdm.auto import tqdm
 
 import torch_natasha as tn
 
-from . import cli, data
-from .training import clock
+from .shared import cli, data
+from .shared.timing import clock
 
 Batches = list[tuple[Tensor, Tensor]]
 _TOLERANCE = 1e-2

@@ -19,9 +19,9 @@ from tqdm.auto import tqdm
 
 import torch_natasha as tn
 
-from . import cli, models
-from .methods import torchzero_svrg
-from .training import clock
+from .shared import cli, models
+from .shared.timing import clock
+from .training.methods import torchzero_svrg
 
 _EPOCH = 8  # Batches in a snapshot, and updates after it.
 _LR = 1e-4
@@ -53,7 +53,7 @@ OPTIMIZERS: dict[str, Any] = {
     "Natasha2, closure": _ours(tn.Natasha2, False),
     "Natasha2, objective": _ours(tn.Natasha2, True),
     "SVRG, closure": _ours(tn.SVRG, False),
-    "torchzero's SVRG": lambda params, data: torchzero_svrg(params, _LR, 0.0, data),
+    "torchzero's SVRG": lambda params, data: torchzero_svrg(params, _LR, len(data)),
 }
 
 

@@ -20,7 +20,7 @@ from scipy import stats
 
 import torch_natasha as tn
 
-from . import cli
+from .shared import cli
 
 L = V = 1.0
 _LARGEST = 1 / 8  # The first epsilon. Three more halve it.

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torch_natasha as tn
+from benchmarks import report
 from docs import make_reference
 
 from .roster import ROSTER
@@ -55,6 +56,12 @@ def test_the_reference_is_current_and_its_examples_hold():
         exec(blocks(page, "python")[0], names := {})
         test = doctest.DocTestParser().get_doctest(block, names, "reference", None, 0)
         assert doctest.DocTestRunner().run(test).failed == 0, block
+
+
+def test_the_tables_are_those_of_the_committed_results():
+    found = report.blocks()
+    for page in PAGES:
+        assert page.read_text(encoding="utf-8") == report.render(page, found), report.__doc__
 
 
 @every_page

@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.utils import backend_registration
 
-from ..roster import every_run
+from ..roster import ROSTER, every_run
 from .runs import LOOPS, through_every_phase
 
 pytestmark = [
@@ -45,7 +45,9 @@ def results(tmp_path_factory):
 @every_run
 def test_the_run_is_the_hosts(results, name, loop):
     expected = through_every_phase(name, loop, "cpu")
-    torch.testing.assert_close(results("weights", name, loop), expected, rtol=0, atol=1e-5)
+    # A device sums norms in float64, and differences of losses magnify that change in rounding.
+    tolerance = 1e-5 if ROSTER[name].uses_gradients else 1e-3
+    torch.testing.assert_close(results("weights", name, loop), expected, rtol=0, atol=tolerance)
 
 
 @every_run

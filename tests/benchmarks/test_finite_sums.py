@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_quick_mode_writes_its_table_and_plot(tmp_path, device):
-    from benchmarks import finite_sums
+    from benchmarks.finite_sums import __main__ as finite_sums
 
     finite_sums.main(["--quick", "--out", str(tmp_path), "--device", str(device)])
     results = json.loads((tmp_path / "finite_sums.json").read_text())
@@ -24,8 +24,8 @@ def test_every_solver_reaches_the_same_minimum(classes):
 
     import torch
 
-    from benchmarks import finite_sums_solvers as solvers
-    from benchmarks.finite_sums_problems import FiniteSum
+    from benchmarks.finite_sums import solvers
+    from benchmarks.finite_sums.problems import FiniteSum
 
     problem = FiniteSum(torch.randn(80, 4).double(), torch.arange(80) % classes, 0.1)
     batches, losses = problem.batches(10), []

@@ -8,10 +8,13 @@ import torch
 from torch import nn
 
 from benchmarks import __main__ as suites
-from benchmarks.networks.catalogue import TASKS
-from benchmarks.networks.contest import speed_up
-from benchmarks.networks.problems import Poisson
-from benchmarks.networks.rivals import DEFAULT_RATE, Muon
+from benchmarks.scaling.counts import Counter, counts
+from benchmarks.scaling.weights import GPT2
+from benchmarks.training.catalogue import TASKS
+from benchmarks.training.methods import DEFAULT_RATE
+from benchmarks.training.muon import Muon
+from benchmarks.training.physics import Poisson
+from benchmarks.training.speed_up import speed_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
 
@@ -31,15 +34,15 @@ def test_every_suite_is_listed(capsys):
 @pytest.mark.slow
 def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
     quick("networks", tmp_path, device, "--tasks", "physics")
-    entries = json.loads((tmp_path / "networks.json").read_text())["physics"]["entries"]
-    assert list(entries) == ["SGD", "AdamW", "Muon", "SOAP", "NatashaW", "NatashaK"]
-    assert entries["NatashaK"]["setting"][:3] == ["natashak", DEFAULT_RATE, 0.0]
-    assert entries["NatashaW"]["setting"][1:] == entries["AdamW"]["setting"][1:]
-    assert (tmp_path / "networks.png").stat().st_size > 5_000
+    settings = json.loads((tmp_path / "networks.json").read_text())["physics"]["settings"]
+    assert list(settings) == ["sgd", "adamw", "muon", "soap", "natashaw", "natashak"]
+    assert settings["natashak"][:3] == ["natashak", DEFAULT_RATE, 0.0]
+    assert settings["natashaw"][1:] == settings["adamw"][1:]
+    assert (tmp_path / "physics.png").stat().st_size > 5_000
     assert len(list(tmp_path.rglob("events.*"))) == 6
     quick("networks", tmp_path, device, "--tasks", "physics", "--study")
     parts = json.loads((tmp_path / "study.json").read_text())["parts"][0]
-    assert parts["NatashaK"] != parts["Rank 8"]
+    assert parts["As it is"] != parts["`precondition=False`"]
 
 
 @pytest.mark.slow
@@ -67,15 +70,36 @@ def test_a_task_has_a_gradient_and_a_score(name, device):
 @pytest.mark.slow
 def test_the_scaling_suite_counts_the_state(tmp_path, device):
     quick("scaling", tmp_path, device)
-    own, _, sharded = json.loads((tmp_path / "scaling.json").read_text()).values()
-    assert 2 < float(own[0]["State over parameters"]) < 3  # At width 72, the factors are large.
+    own, counted, _, sharded = json.loads((tmp_path / "scaling.json").read_text()).values()
+    assert float(own[0]["NatashaW"]) > 0
+    assert (counted[0]["Optimizer"], counted[0]["State"]) == ("AdamW", "2.00")
     assert sharded[0]["Processes"] == 1
 
 
-@pytest.mark.parametrize("ratio", [0.7, 1.0, 1.5, 3.0, 6.0])
-def test_a_speed_up_is_exact_on_a_power_law(ratio):
-    results = {share: 2 / share**0.3 for share in (1.0, 0.5, 0.25)}
-    assert speed_up(results, 2 * ratio**0.3) == pytest.approx(ratio)
+def test_the_counter_knows_a_products_cost():
+    a, b = torch.empty(3, 4, device="meta"), torch.empty(5, 4, device="meta")
+    with Counter() as counter:
+        (a @ b.T).mul_(2)
+    assert (counter.kernels, counter.operations) == (2, 2 * 3 * 4 * 5)
+    assert (counter.moved, counter.peak) == (4 * (12 + 20 + 3 * 15), 4 * 15)
+
+
+@pytest.mark.slow
+def test_a_step_on_gpt2_needs_less_memory_than_adamws():
+    ours, theirs = (
+        float(counts(name, GPT2)["Peak, with the state"]) for name in ("NatashaW", "AdamW")
+    )
+    assert ours < theirs == 3
+
+
+@pytest.mark.parametrize("ratio", [0.35, 0.7, 1.0, 1.5, 3.0, 12.0])
+def test_a_speed_up_is_exact_on_a_power_law_in_both_directions(ratio):
+    assert speed_up(lambda share: 2 / share**0.3, 2 * ratio**0.3) == (pytest.approx(ratio), "")
+
+
+@pytest.mark.parametrize(("ratio", "shown"), [(0.1, "< 0.30"), (40, "> 16.00")])
+def test_a_speed_up_beyond_the_runs_is_a_bound(ratio, shown):
+    assert str(speed_up(lambda share: 2 / share**0.3, 2 * ratio**0.3)) == shown
 
 
 def test_the_exact_solution_has_no_physics_loss():

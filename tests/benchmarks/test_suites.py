@@ -2,17 +2,17 @@
 
 import json
 import math
-from dataclasses import replace
 
 import pytest
 import torch
 
-from benchmarks import data, demo, eigen, overhead, rates, saddles, theorem, train
-from benchmarks.methods import METHODS
-from benchmarks.tasks import TASKS, Problem
-from benchmarks.training import Training
-from benchmarks.training import train as train_once
-from benchmarks.tuning import best_rate, tune
+from benchmarks import demo, eigen, overhead, rates, theorem, train
+from benchmarks.saddles import __main__ as saddles
+from benchmarks.shared import data, models
+from benchmarks.shared.tuning import best_rate, tune
+from benchmarks.training import run as runs
+from benchmarks.training.methods import METHODS, Setting
+from benchmarks.training.pictures import Pictures
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
 
@@ -25,8 +25,8 @@ def test_the_demo_says_which_digits_it_uses_and_writes_its_results(tmp_path, dev
     quick(demo, tmp_path, device)
     assert "5,000 real MNIST digits" in (printed := capsys.readouterr().out)
     assert "tensorboard --logdir" in printed
-    runs = json.loads((tmp_path / "demo.json").read_text())
-    assert [seeds[0]["curve"][-1]["evaluations"] for seeds in runs.values()] == [60] * 5
+    found = json.loads((tmp_path / "demo.json").read_text())
+    assert [seeds[0]["curve"][-1]["step"] for seeds in found.values()] == [60] * 5
     assert (tmp_path / "demo.png").stat().st_size > 10_000
     assert len(list(tmp_path.rglob("events.*"))) == 5
 
@@ -36,13 +36,13 @@ def test_the_demo_does_not_fall_back_when_the_named_folder_lacks_the_data(tmp_pa
         quick(demo, tmp_path, device, "--data", str(tmp_path))
 
 
-@pytest.mark.parametrize("task", [name for name in TASKS if name != "resnet20"])
+@pytest.mark.parametrize("task", ["softmax", "mlp", "mlp-fashion", "lenet-mnist"])
 def test_a_training_task_runs_and_then_resumes(tmp_path, device, task, monkeypatch):
     monkeypatch.setattr(train.curves, "plot", lambda *_: None)
     quick(train, tmp_path, device, "--tasks", task)
     table = (tmp_path / f"{task}.md").read_text(encoding="utf-8")
-    assert all(METHODS[name].title in table for name in TASKS[task].methods)
-    monkeypatch.setattr(train, "train", None)
+    assert all(METHODS[name].title in table for name in train.LENGTHS[task].methods)
+    monkeypatch.setattr(runs.Run, "advance", None)
     quick(train, tmp_path, device, "--tasks", task)
     assert (tmp_path / f"{task}.md").read_text(encoding="utf-8") == table
 
@@ -56,24 +56,26 @@ def test_a_suite_writes_its_table(tmp_path, device, suite, row):
     assert row in next(tmp_path.glob("*.md")).read_text(encoding="utf-8")
 
 
-def small_problem(device):
-    return Problem(replace(TASKS["mlp"], images=640, passes=9), *data.bundled_digits(), device)
+def small_problem(device, network=models.mlp):
+    return Pictures(network, *data.bundled_digits(), device, images=640)
 
 
-@pytest.mark.parametrize("name", sorted({*METHODS} - {"lbfgs"}))
+@pytest.mark.parametrize("name", sorted({*METHODS} - {"heavyball"}))
 def test_every_method_gets_the_same_budget(device, name):
-    run = train_once(small_problem(device), METHODS[name], 1e-3, 0, 1)
-    assert 45 <= run["curve"][-1]["evaluations"] <= 45 + 5 * (name == "torchzero-svrg") + 1
+    problem, passes = small_problem(device), []
+    loss = problem.loss
+    problem.loss = lambda model, batch: passes.append(len(batch[1]) / 128) or loss(model, batch)
+    runs.train(run := runs.Run(problem, Setting(name, 1e-3, 0.0), 45, 0), 45, 1)
+    assert 45 <= run.work <= 45 + 5 * (name == "torchzero-svrg") + 1
+    assert sum(passes) + getattr(getattr(run.opt, "stats", 0), "hvp_evaluations", 0) == run.work
 
 
 def test_the_gradient_norm_is_that_of_the_whole_objective(device):
-    problem = small_problem(device)
-    model = Training(problem, METHODS["sgd"], 0.1, 0).model
-    params = list(model.parameters())
-    value = problem.loss(model, problem.train) + 2.5e-4 * sum(p.square().sum() for p in params)
-    norm = torch.nn.utils.get_total_norm(torch.autograd.grad(value, params))
-    measured = problem.objective_and_gradient_norm(model)
-    assert measured == pytest.approx((value.item(), norm.item()), rel=1e-5)
+    problem = small_problem(device, models.softmax_regression)
+    model = problem.model()
+    gradient = torch.autograd.grad(problem.loss(model, problem.train), list(model.parameters()))
+    norm = torch.nn.utils.get_total_norm(gradient).item()
+    assert problem.quality(model, "test") == pytest.approx(norm, rel=1e-5)
 
 
 @pytest.mark.parametrize("optimum", [0.01, 0.1, 2.0])

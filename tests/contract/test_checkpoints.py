@@ -94,7 +94,7 @@ def test_released_checkpoints_open_whole_and_go_on(version):
         assert rig.steps == SAVED_AT
         if key[0] == "NatashaK" and version == 2:  # Its rule has changed: see test_migration.py.
             start = rig.weights()
-            assert (rig.run(LATER).weights() - later).norm() < 0.5 * (start - later).norm()
+            assert torch.cosine_similarity(rig.run(LATER).weights() - start, later - start, 0) > 0.8
             continue
         now = rig.opt.state_dict()["state"]
         for index, slot in saved["opt"]["state"].items():

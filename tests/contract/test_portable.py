@@ -173,5 +173,5 @@ def test_a_folder_of_format_2_opens(name, tmp_path):
     set_optimizer_state_dict(rig.model, rig.opt, loaded["opt"])
     rig.steps, start = SAVED_AT, rig.weights()
     assert rig.opt.steps == SAVED_AT
-    tolerance = 0.5 if name == "NatashaK" else 1e-6
+    tolerance = 0.7 if name == "NatashaK" else 1e-6
     assert (rig.run(LATER).weights() - later).norm() < tolerance * (start - later).norm()

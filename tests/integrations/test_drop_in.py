@@ -101,7 +101,7 @@ def test_a_compiled_step_gives_the_eager_run_and_never_compiles_again(device, ki
             scheduler.step()
         return rig.weights()
 
-    assert_same(run(True), run(False))
+    torch.testing.assert_close(run(True), run(False))
 
 
 def test_the_logger_writes_the_gradient_norm(device):

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_natasha as tn
-from benchmarks import data, models, saddles
-from benchmarks.saddle_problems import PROBLEMS
+from benchmarks.saddles import __main__ as saddles
+from benchmarks.saddles.problems import PROBLEMS
+from benchmarks.shared import data, models
 
 from ..rig import Rig, regression, smooth
 from ..roster import both_loops

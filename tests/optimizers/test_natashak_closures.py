@@ -9,8 +9,8 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_natasha as tn
-from benchmarks.saddle_problems import PROBLEMS
-from benchmarks.saddles import OPTIMIZERS, evaluations
+from benchmarks.saddles.__main__ import OPTIMIZERS, evaluations
+from benchmarks.saddles.problems import PROBLEMS
 
 from ..rig import Rig, assert_same, at_saddle, noisy, regression, smooth
 from ..roster import both_loops

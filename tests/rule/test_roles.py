@@ -161,11 +161,11 @@ def table(scale):
 @pytest.mark.parametrize(
     ("layer", "factor"),
     [
-        (lambda: nn.Linear(256, 4), 0.18 / 2),  # A matrix's first steps have sizes of 0.27 and 1.5.
-        (lambda: nn.Linear(4, 256), 0.18),
-        (lambda: Conv1D(torch.zeros(256, 4)), 0.18 / 2),
-        (lambda: nn.Conv2d(256, 4, 3), 0.18 / 2 / 3),
-        (lambda: nn.ConvTranspose2d(256, 4, 7), 0.18 / 2 / 5),
+        (lambda: nn.Linear(256, 4), 0.2 / 2),  # A matrix's first steps have sizes of 0.3 and 1.5.
+        (lambda: nn.Linear(4, 256), 0.2),
+        (lambda: Conv1D(torch.zeros(256, 4)), 0.2 / 2),
+        (lambda: nn.Conv2d(256, 4, 3), 0.2 / 2 / 3),
+        (lambda: nn.ConvTranspose2d(256, 4, 7), 0.2 / 2 / 5),
         (lambda: table(0.02), 1 / 2),
         (lambda: table(0.5), 2),
         (lambda: table(20.0), 8),

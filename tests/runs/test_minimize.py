@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_natasha as tn
-from benchmarks.saddle_problems import PROBLEMS
+from benchmarks.saddles.problems import PROBLEMS
 from torch_natasha._pruning import sgd3
 from torch_natasha._vectors import Space, Vector
 

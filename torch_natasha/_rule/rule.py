@@ -34,7 +34,7 @@ class Size(NamedTuple):
 
 
 ADAMS_SIZE = Size(1.5, 1.5)  # NatashaW's.
-STEADY_SIZE = Size(4.0, 0.27)  # NatashaK's is constant, as Muon's is, until the gradient vanishes.
+STEADY_SIZE = Size(4.0, 0.3)  # NatashaK's is constant, as Muon's is, until the gradient vanishes.
 
 
 def is_refresh(clock: Any) -> Any:

@@ -59,7 +59,7 @@ _SEARCH_SHARE = 0.02  # Of all the work, for searches that lead nowhere.
 
 @dataclass(kw_only=True)
 class _Rule:
-    betas: Betas = (0.85, 0.95)
+    betas: Betas = (0.9, 0.95)
     eps: NonNegative | None = None
     weight_decay: NonNegative = 0.0
     precondition: bool | None = None

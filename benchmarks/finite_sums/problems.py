@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .data import Images
+from ..shared.data import Images
 
 Batch = tuple[Tensor, Tensor]
 

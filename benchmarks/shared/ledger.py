@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import Any
 
 
+class MissingRunError(Exception):
+    pass
+
+
 def _rounded(result: Any) -> Any:
     return json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.5g}"))
 
@@ -15,8 +19,8 @@ def _rounded(result: Any) -> Any:
 class Ledger:
     """Several processes may append to one file."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, read_only: bool = False) -> None:
+        self._path, self._read_only = path, read_only
 
     def _lines(self) -> list[dict[str, Any]]:
         text = self._path.read_text(encoding="utf-8") if self._path.exists() else ""
@@ -27,6 +31,8 @@ class Ledger:
         for line in self._lines():
             if line["run"] == key:
                 return line["result"]
+        if self._read_only:
+            raise MissingRunError(f"{self._path} lacks {key}. Run its suite with --results.")
         result = _rounded(compute())
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("a", encoding="utf-8") as file:

@@ -56,6 +56,13 @@ def add_data_arguments(made: argparse.ArgumentParser) -> None:
     )
 
 
+def add_training_arguments(made: argparse.ArgumentParser) -> None:
+    add_data_arguments(made)
+    made.add_argument("--results", type=Path, help="folder of finished runs, if not OUT/results")
+    made.add_argument("--trials", type=count, default=4, help="the fewest learning rates to try")
+    made.set_defaults(flush_denormal=True)  # Or they would slow down some optimizers on a CPU.
+
+
 def uses_bundled_digits(args: Any) -> bool:
     return args.quick and not (args.data or args.download)
 
@@ -90,12 +97,15 @@ def run(
         args.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         made.error(f"--out must be a folder that can be written to: {error}")
+    torch.set_flush_denormal(getattr(args, "flush_denormal", False))
     try:
         suite(args)
     except data.DataError as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(f"Interrupted. Finished runs are saved in {args.out}.")
+    finally:
+        torch.set_flush_denormal(False)
 
 
 def saved(folder: Path, key: object, compute: Callable[[], Any]) -> Any:

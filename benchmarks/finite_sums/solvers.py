@@ -19,7 +19,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torch_natasha as tn
 
-from .finite_sums_problems import Batch, FiniteSum
+from .problems import Batch, FiniteSum
 
 _PAIRS = 30
 _MOST_PASSES = 800  # For `minimize`, which has no limit in seconds.

@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from examples import physics_informed
 
-from . import cli
-from . import finite_sums_solvers as solvers
-from .data import Images
-from .finite_sums_problems import PROBLEMS, Batch, FiniteSum
+from ..shared import cli
+from ..shared.data import Images
+from . import solvers
+from .problems import PROBLEMS, Batch, FiniteSum
 
 _OURS = "tn.minimize"
 _SCIKIT = "scikit-learn"

@@ -20,8 +20,8 @@ from tqdm.auto import tqdm
 import torch_natasha as tn
 from torch_natasha._oracle.oracle import NonFiniteError
 
-from . import cli
-from .saddle_problems import PROBLEMS, Saddle
+from ..shared import cli
+from .problems import PROBLEMS, Saddle
 
 STARTS = (0.0, 1e-8, 1e-3)
 OPTIMIZERS: dict[str, Any] = {

@@ -93,12 +93,14 @@ class _Attention(nn.Module):
 
 
 class LanguageModel(nn.Module):
-    """A transformer of two blocks."""
+    """A transformer with four heads."""
 
-    def __init__(self, vocabulary: int = 128, length: int = 64, width: int = 64) -> None:
+    def __init__(
+        self, vocabulary: int = 128, length: int = 64, width: int = 64, blocks: int = 2
+    ) -> None:
         super().__init__()
         self.tokens, self.places = nn.Embedding(vocabulary, width), nn.Embedding(length, width)
-        self.blocks = nn.Sequential(*(_Attention(width, causal=True) for _ in range(2)))
+        self.blocks = nn.Sequential(*(_Attention(width, causal=True) for _ in range(blocks)))
         self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""`minimize` against L-BFGS."""

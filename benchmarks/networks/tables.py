@@ -1,0 +1,82 @@
+"""The tables of the short runs."""
+
+from __future__ import annotations
+
+import statistics
+
+from ..shared import cli
+from ..training.contest import fastest
+from ..training.methods import METHODS
+from ..training.race import Race
+from ..training.tables import cell, describe
+
+COLUMNS = ("sgd", "adamw", "muon", "soap", "natashaw", "natashak")
+
+
+def qualities(races: list[Race]) -> str:
+    rows = []
+    for race in races:
+        tests = {name: race.contest.tests(setting) for name, setting in race.settings.items()}
+        best = min(tests, key=lambda name: statistics.fmean(tests[name]))
+        row = {"Task": race.title, "Steps": race.contest.steps, "Measure": race.task.measure}
+        for name in COLUMNS:
+            text = cell(tests[name]) if name in tests else "not run"
+            row[METHODS[name].title] = f"**{text}**" if name == best else text
+        rows.append(row)
+    return cli.table(rows)
+
+
+def summaries(races: list[Race]) -> dict[str, dict[str, str]]:
+    """Of the tasks from scratch on which every rival trains. A bound counts as its value."""
+    counted = [race.speed_ups() for race in races if race.task.role in ("tuned on", "held out")]
+    measures = {
+        "Geometric mean": statistics.geometric_mean,
+        "Median": statistics.median,
+        "Worst": min,
+    }
+    columns = dict.fromkeys(key for each in counted for key in each)
+    return {
+        title: {
+            key: f"{measure([each[key].value for each in counted if key in each]):.2f}"
+            for key in columns
+        }
+        for title, measure in measures.items()
+        if counted
+    }
+
+
+def speed_ups(races: list[Race]) -> str:
+    rows = {race.title: race.speed_ups() for race in races} | summaries(races)
+    columns = dict.fromkeys(key for row in rows.values() for key in row)
+    return cli.table([
+        {"Task": title} | {key: str(row.get(key, "")) for key in columns}
+        for title, row in rows.items()
+    ])  # fmt: skip
+
+
+def step_costs(races: list[Race]) -> str:
+    columns = {"muon": "Muon", "soap": "SOAP", "natashaw": "NatashaW", "natashaw+": "With `fused`"}
+    return cli.table([
+        {"Task": race.title, "AdamW, ms": f"{1000 * race.times['adamw']:.1f}"}
+        | {
+            title: f"{seconds / race.times['adamw']:.2f}" if name in race.times else ""
+            for name, title in columns.items()
+            for seconds in [_shown(race.times, name)]
+        }
+        for race in races
+    ])  # fmt: skip
+
+
+def _shown(times: dict[str, float], name: str) -> float:
+    """Ours is shown both ways, and a rival at its fastest."""
+    if name not in times or name.startswith("natasha"):
+        return times.get(name, 0.0)
+    return fastest(times, name)
+
+
+def settings(races: list[Race]) -> str:
+    def row(race: Race) -> dict[str, str]:
+        texts = {name: describe(setting) for name, setting in race.settings.items()}
+        return {"Task": race.contest.name} | {METHODS[n].title: texts.get(n, "") for n in COLUMNS}
+
+    return cli.table(list(map(row, races)))

@@ -1,0 +1,121 @@
+"""Write the tables and plots in the docs from `benchmarks/results`. It trains nothing.
+
+To renew a result, run its suite with `--results benchmarks/results` if it has that flag. For the
+others, run the suite and then this command with `--collect`. A task whose runs are not all there is
+left out of its tables.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from . import train
+from .networks import __main__ as networks
+from .networks import studies, tables
+from .shared import cli
+from .shared.ledger import MissingRunError
+from .training import curves
+from .training.contest import Contest
+from .training.race import Race
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks/results"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_COLLECTED = ("scaling",)
+_STUDIED = ("lenet-mnist", "mlp-fashion", "transformer", "physics")
+_PICTURED = ("lenet-mnist", "resnet8", "language-model")
+_BLOCK = re.compile(r"(?s)(<!-- results: ([\w-]+) -->\n).*?(<!-- end -->)")
+
+T = TypeVar("T")
+
+
+def _arguments(suite: Any) -> Any:
+    args = suite.parser().parse_args(["--results", str(RESULTS)])
+    args.read_only = True
+    return args
+
+
+def _complete(make: Callable[[list[T]], Any], tasks: list[T]) -> Any:
+    """What `make` gives for those of the tasks that have all their runs."""
+    kept = []
+    for task in tasks:
+        with suppress(MissingRunError):
+            make([task])
+            kept.append(task)
+    return make(kept) if kept else None
+
+
+def _table(rows: Callable[[list[T]], list[dict[str, str]]], tasks: list[T]) -> str | None:
+    found = _complete(rows, tasks)
+    return cli.table(found) if found else None
+
+
+def _long_races() -> dict[str, Race]:
+    return {name: train.race_of(_arguments(train), name) for name in train.PUBLISHED}
+
+
+def blocks() -> dict[str, str | None]:
+    contests = [Contest(_arguments(networks), name) for name in networks.PUBLISHED]
+    studied = [contest for contest in contests if contest.name in _STUDIED]
+    races = list(map(networks.race_of, contests))
+    return {
+        "train": _complete(
+            lambda some: "\n\n".join(map(train.summary, some)), [*_long_races().values()]
+        ),
+        "same-arguments": _table(studies.same_arguments, contests),
+        "against-muon": _table(studies.against_muon, contests),
+        "short-runs": _complete(tables.qualities, races),
+        "speed-ups": _complete(tables.speed_ups, races),
+        "step-costs": _complete(tables.step_costs, races),
+        "settings": _complete(tables.settings, races),
+        "parts": _table(studies.parts, studied),
+        "rates": _table(studies.rates, studied),
+    } | {path.stem: path.read_text(encoding="utf-8").strip() for path in RESULTS.glob("*.md")}
+
+
+def render(page: Path, found: dict[str, str | None]) -> str:
+    def filled(match: re.Match[str]) -> str:
+        return f"{match[1]}{found.get(match[2]) or 'Not measured yet.'}\n{match[3]}"
+
+    return _BLOCK.sub(filled, page.read_text(encoding="utf-8"))
+
+
+def _picture(out: Path) -> None:
+    def panels(races: list[Race]) -> list[curves.Panel]:
+        shown = ("sgd", "adamw", "muon", "natashaw", "natashak")
+        return [race.panel([name for name in shown if name in race.methods]) for race in races]
+
+    races = [_long_races()[name] for name in _PICTURED]
+    if drawn := _complete(panels, races):
+        curves.plot(ROOT / "docs/images/curves.png", drawn)
+    for race in races:
+        with suppress(MissingRunError):
+            curves.write_logs(out / "tensorboard" / race.contest.name, race.panel(), race.times)
+
+
+def _suite(args: Any) -> None:
+    for name in _COLLECTED if args.collect else ():
+        if (made := args.out.parent / name / f"{name}.md").exists():
+            shutil.copy(made, RESULTS)
+    found = blocks()
+    for page in PAGES:
+        page.write_text(render(page, found), encoding="utf-8")
+    _picture(args.out)
+    print(f"The docs are up to date. For the curves: {cli.tensorboard_command(args.out)}")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.parser("report", __doc__)
+    parser.add_argument(
+        "--collect", action="store_true", help="take the tables from OUT's siblings"
+    )
+    cli.run(parser, _suite, argv)
+
+
+if __name__ == "__main__":
+    main()

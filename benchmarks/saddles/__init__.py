@@ -1,0 +1,1 @@
+"""Problems that start at or near a saddle."""

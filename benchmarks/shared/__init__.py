@@ -1,0 +1,1 @@
+"""What every suite uses: arguments, data, models, tuning, clocks and saved results."""

@@ -1,0 +1,1 @@
+"""The one harness for training runs, under `demo`, `train`, `networks` and `rates`."""

@@ -1,0 +1,142 @@
+"""The runs on one task: each method's tuning, and then the seeds."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from torch_natasha._rule.rule import REFRESH_EVERY
+
+from ..shared import cli
+from ..shared.ledger import Ledger
+from ..shared.timing import seconds_per_step
+from ..shared.tuning import STEP, best_rate, tune
+from .catalogue import TASKS, Task
+from .methods import DEFAULT_RATE, METHODS, Setting
+from .problems import Problem
+from .run import Run, train
+
+PRETRAINED_RATE = 1e-3
+# Each is timed with these options too, which change its speed and not its results.
+_FASTER = {"natashaw": "fused", "natashak": "fused", "heavyball": "compiled"}
+
+
+class Contest:
+    """Tuning runs have `tuning_steps`, which by default is the length of all runs."""
+
+    def __init__(
+        self,
+        args: Any,
+        name: str,
+        steps: int | None = None,
+        tuning_steps: int | None = None,
+        task: Task | None = None,
+    ) -> None:
+        self.args, self.name, self.task = args, name, task or TASKS[name]
+        self.steps = 4 if args.quick and not steps else steps or self.task.steps
+        self.tuning_steps = min(tuning_steps or self.steps, self.steps)
+        trial = ["quick"] * args.quick + ["bundled"] * cli.uses_bundled_digits(args)
+        file = "-".join([name, args.device.type, *trial]) + ".jsonl"
+        folder = args.results or args.out / "results"
+        self._ledger = Ledger(folder / file, getattr(args, "read_only", False))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.task.problem(self.args)
+
+    def start(self, setting: Setting, steps: int, seed: int) -> Run:
+        return Run(self.problem, setting, steps, seed)
+
+    def run(self, setting: Setting, seed: int = 0, steps: int | None = None) -> dict[str, Any]:
+        """A whole schedule of `steps`. Runs of the full length have test figures along the way."""
+        steps = max(1, steps or self.steps)
+        points = getattr(self.args, "points", 5 if seed == 1 else 1) if steps == self.steps else 1
+        key = setting._asdict() | {"options": dict(setting.options), "steps": steps, "seed": seed}
+        title = f"{self.name}: {METHODS[setting.method].title}, lr {setting.lr:g}, seed {seed}"
+        return self._ledger.result(
+            key, lambda: train(self.start(setting, steps, seed), steps, points, title)
+        )
+
+    def seeds(self, setting: Setting, steps: int | None = None) -> list[dict[str, Any]]:
+        count = 1 if self.args.quick else min(self.args.seeds, self.task.most_seeds)
+        return [self.run(setting, seed, steps) for seed in range(count)]
+
+    def tests(self, setting: Setting, steps: int | None = None) -> list[float]:
+        return [run["test"] for run in self.seeds(setting, steps)]
+
+    def mean(self, setting: Setting, steps: int | None = None) -> float:
+        return statistics.fmean(self.tests(setting, steps))
+
+    def validation(self, setting: Setting) -> float:
+        return self.run(setting, 0, self.tuning_steps)["validation"]
+
+    def best(self, at: Callable[[float], Setting], first: float, trials: int = 3) -> Setting:
+        """The best learning rate, which must lie inside its grid."""
+        trials = 1 if self.args.quick else min(trials, self.args.trials)
+        return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, trials)))
+
+    def tuned(self, name: str, scheduled: bool = True) -> Setting:
+        """The learning rate, then that of the embeddings, the weight decay and the momentum."""
+        method, task = METHODS[name], self.task
+        decays = (0.0,) if task.converges else method.decays
+        scheduled = scheduled and not (task.converges and method.steady)
+        first = (
+            task.rates[method.family] * method.factor / (1 if scheduled or method.steady else STEP)
+        )
+        best = Setting(name, first, decays[0], scheduled)
+        if apart := method.tunes_embeddings and task.embedding_lr:
+            best = best.given(embedding_lr=apart)
+        best = self.best(lambda lr, at=best: at._replace(lr=lr), first, self.args.trials)
+        if apart:
+            best = self.best(lambda lr, at=best: at.given(embedding_lr=lr), apart)
+        best = min((best._replace(decay=decay) for decay in decays), key=self.validation)
+        for momentum in method.momenta:
+            if self.validation(other := best.given(momentum=momentum)) < self.validation(best):
+                return other
+        return best
+
+    def better_soap(self) -> Setting:
+        """The two are one algorithm, so HeavyBall's is tried only at the other's best setting."""
+        first = self.tuned("soap")
+        return min(first, first._replace(method="heavyball"), key=self.validation)
+
+    def defaults(self, variant: str = "natashak", factor: float = 1.0) -> Setting:
+        rate = PRETRAINED_RATE if self.task.gentle else DEFAULT_RATE
+        return Setting(variant, float(f"{factor * rate:.3g}"), 0.0)
+
+    def swapped(self) -> Setting:
+        """NatashaW with tuned AdamW's arguments. Fine-tuning also tries twice the learning rate."""
+        same = self.tuned("adamw")._replace(method="natashaw")
+        if self.task.role != "fine-tuning":
+            return same
+        return min(same, same.times(2), key=self.validation)
+
+    def entrant(self, name: str) -> Setting:
+        """Our two drop-in classes are not tuned. All others are."""
+        special = {"natashaw": self.swapped, "natashak": self.defaults, "soap": self.better_soap}
+        return special.get(name, lambda: self.tuned(name))()
+
+    def step_times(self, settings: dict[str, Setting]) -> dict[str, float]:
+        """Seconds for each gradient evaluation. A name with a "+" has the faster option."""
+        timed = dict(settings)
+        for name, setting in settings.items():
+            if setting.method in _FASTER and self.task.is_small and not self.args.quick:
+                timed[f"{name}+"] = setting.given(**{_FASTER[setting.method]: True})
+
+        def measure() -> dict[str, float]:
+            # Whole cycles of ours, and of SOAP's ten steps.
+            steps = 1 if self.args.quick else REFRESH_EVERY * (10 if self.task.is_small else 2)
+            warm_up = 1 if self.args.quick else REFRESH_EVERY + 6
+            runs = {
+                name: self.start(each, 10 * steps + 10, 0).advance for name, each in timed.items()
+            }
+            return seconds_per_step(runs, steps, warm_up, self.args.device)
+
+        methods = {name: setting.method for name, setting in timed.items()}
+        return self._ledger.result({"times": methods, "threads": self.args.threads}, measure)
+
+
+def fastest(times: dict[str, float], name: str) -> float:
+    return min(times[name], times.get(f"{name}+", times[name]))
