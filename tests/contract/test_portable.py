@@ -159,7 +159,7 @@ def test_state_that_comes_without_its_header_is_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["MARS", "Natasha2", "NatashaK"])
 def test_a_folder_of_format_2_opens(name, tmp_path):
-    runs = torch.load(Path(__file__).parents[1] / "fixtures/format2-folded.pt", weights_only=True)
+    runs = torch.load(Path(__file__).parents[1] / "fixtures/format2_folded.pt", weights_only=True)
     saved, later = runs[name]
     dcp.save(saved, checkpoint_id=tmp_path / "old")
     rig = build(name, "closure")

@@ -21,6 +21,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_de
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 import torch_natasha as tn
+from torch_natasha._shards import sharded_like
 
 from ..rig import through_disk
 
@@ -113,6 +114,10 @@ def _cases(name, folder):
         yield ("loaded", how), _refusal_or(lambda how=how: _loaded(name, how, half))
     for how in FLATTENINGS:
         yield ("fsdp1", how), _refusal_or(lambda how=how: _flattened(kind, how))
+    yield ("offloaded",), _offloaded(name)
+    yield ("bfloat16",), _in_bfloat16(name)
+    if kind is tn.NatashaW:
+        yield ("compiled",), _compiled(name, half)
     yield ("joined",), _joined(kind)
     yield ("tensor parallel",), _tensor_parallel(kind)
 
@@ -170,6 +175,39 @@ def _flattened(kind, how):
         model, device_id=torch.device("cpu"), use_orig_params=how == "after, with views"
     )
     train(model, opt or kind(model.parameters()), range(1))
+
+
+def _offloaded(name):
+    """The devices of the state and its checkpoint, for host weights on a mesh that says "cuda"."""
+    model, opt = _build(name, "rows")
+    mesh = next(model.parameters()).device_mesh
+    train(model, opt, range(1))
+    p = next(model.parameters())
+    with mock.patch.object(type(mesh), "device_type", "cuda", create=True):
+        opt.load_state_dict(opt.state_dict())
+        part = torch.ones_like(p.to_local())
+        shared = sharded_like(p, part).to_local().data_ptr() == part.data_ptr()
+        slots = opt.state_dict()["state"].values()
+    return shared, sorted({t.device.type for slot in slots for t in slot.values()})
+
+
+def _in_bfloat16(name):
+    """Each rank has a generator of its own."""
+    model = nn.parallel.DistributedDataParallel(network().bfloat16())
+    opt = getattr(tn, name)(model, **OPTIONS[name], state_dtype=torch.bfloat16)
+    torch.manual_seed(dist.get_rank())
+    for _ in range(6):
+        opt.zero_grad()
+        loss_of(model, torch.randn(4, 6, 2).bfloat16()).backward()
+        opt.step()
+    return whole(model)
+
+
+def _compiled(name, half):
+    model, opt = _build(name, "rows")
+    graphs = []
+    opt.step = torch.compile(opt.step, backend=lambda graph, _: graphs.append(graph) or graph)
+    return train(model, opt, range(9), half), len(graphs)
 
 
 def _with_closures(model, opt, steps):

@@ -199,6 +199,23 @@ def test_ranks_with_uneven_data_finish_alike_under_join(results, name):
     assert (results(name, "joined") - rule_ranks.whole(rule_ranks.network())).norm() > 0.1
 
 
+@both_classes
+def test_offloaded_state_stays_on_the_host(results, name):
+    assert results(name, "offloaded") == (True, ["cpu"])
+
+
+@both_classes
+def test_replicas_round_alike(results, name):
+    start = rule_ranks.whole(rule_ranks.network().bfloat16())
+    assert (results(name, "bfloat16") != start).float().mean() > 0.5
+
+
+def test_a_sharded_step_compiles_into_one_graph(results):
+    weights, graphs = results("NatashaW", "compiled")
+    torch.testing.assert_close(weights, results("NatashaW", "trained", "rows"))
+    assert graphs == 1  # All nine steps refresh.
+
+
 def test_tensor_parallelism_only_stops_natashaks_searches(results):
     (warning,) = results("NatashaK", "tensor parallel")
     assert "sharded in different ways" in warning
