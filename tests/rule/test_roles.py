@@ -154,6 +154,9 @@ def test_a_transposed_layer_moves_as_the_linear_one(device, kind, shape):
     torch.testing.assert_close(layer.weight.T, trained(kind, [p], steps)[0])
 
 
+SIZES = 0.22 / 1.5  # Of a matrix's first step, in NatashaK and in NatashaW.
+
+
 def table(scale):
     return nn.Embedding.from_pretrained(torch.full((4, 256), scale), freeze=False)
 
@@ -161,11 +164,11 @@ def table(scale):
 @pytest.mark.parametrize(
     ("layer", "factor"),
     [
-        (lambda: nn.Linear(256, 4), 0.2 / 2),  # A matrix's first steps have sizes of 0.3 and 1.5.
-        (lambda: nn.Linear(4, 256), 0.2),
-        (lambda: Conv1D(torch.zeros(256, 4)), 0.2 / 2),
-        (lambda: nn.Conv2d(256, 4, 3), 0.2 / 2 / 3),
-        (lambda: nn.ConvTranspose2d(256, 4, 7), 0.2 / 2 / 5),
+        (lambda: nn.Linear(256, 4), SIZES / 2),
+        (lambda: nn.Linear(4, 256), SIZES),
+        (lambda: Conv1D(torch.zeros(256, 4)), SIZES / 2),
+        (lambda: nn.Conv2d(256, 4, 3), SIZES / 2 / 3),
+        (lambda: nn.ConvTranspose2d(256, 4, 7), SIZES / 2 / 5),
         (lambda: table(0.02), 1 / 2),
         (lambda: table(0.5), 2),
         (lambda: table(20.0), 8),

@@ -45,7 +45,7 @@ def test_it_matches_a_naive_transcription(device, kind, options):
         gradients[5][3, 7] *= 1e4 if index == 21 else 1  # and a spike.
     expected = []
     for i, p in enumerate(params):
-        size = (4, 0.3) if kind is tn.NatashaK else (1.5, 1.5)
+        size = (3, 0.22) if kind is tn.NatashaK else (1.5, 1.5)
         directions, factor = naive_directions([g[i].numpy(force=True) for g in steps], size)
         factor = factor if kind is tn.NatashaK else 1
         expected.append(

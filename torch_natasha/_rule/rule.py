@@ -21,7 +21,7 @@ _SPIKE = 10.0  # A gradient is clipped to this many times its running root mean 
 _NESTEROV = 0.1
 _FACTOR_MEMORY = 0.55
 _EVERY_STEP_MEMORY = 0.95
-_ROW_MEMORY = 0.9
+_ROW_MEMORY = 0.99
 _ROW_DAMPING = 1e-4
 _LARGEST_ENTRY = 5.0
 
@@ -34,7 +34,7 @@ class Size(NamedTuple):
 
 
 ADAMS_SIZE = Size(1.5, 1.5)  # NatashaW's.
-STEADY_SIZE = Size(4.0, 0.3)  # NatashaK's is constant, as Muon's is, until the gradient vanishes.
+STEADY_SIZE = Size(3.0, 0.22)  # NatashaK's is constant, as Muon's is, until the gradient vanishes.
 
 
 def is_refresh(clock: Any) -> Any:

@@ -76,7 +76,7 @@ class _Rule:
 
 @dataclass
 class Options(SearchOptions, StallOptions, EpochOptions, shared.Options, _Rule):
-    lr: Rate = 0.015
+    lr: Rate = 0.02
 
     unsaved = (*shared.Options.unsaved, *_PER_GROUP)
 
