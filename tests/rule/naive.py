@@ -69,7 +69,7 @@ def matrix(gradients, b1, b2, eps, gain=1.5, most=1.5):
         if t <= 9 or t % (8 if t <= 128 else 16) == 0:
             refresh(t, n, left, right, 0.55)
         u = left.a @ n @ right.a.T
-        q = 0.99 * q + 0.01 * np.mean(unit(u) ** 2, across, keepdims=True)
+        q = 0.98 * q + 0.02 * np.mean(unit(u) ** 2, across, keepdims=True)
         size = min(most, gain * rms(m) / (1 - b1**t) / (np.sqrt(p / (1 - b2**t)) + eps))
         u = size * unit(u / np.sqrt(q + 1e-4))
         left.idle, right.idle = (left.idle + 1) * ~g.any(1), (right.idle + 1) * ~g.any(0)

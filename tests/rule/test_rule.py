@@ -177,7 +177,7 @@ def test_a_late_token_learns_and_one_that_has_stopped_comes_to_rest(device, kind
         return (table.weight.detach() - start).abs().amax(1)
 
     assert train(0, 99, 100)[99] == 0
-    train(1, 100, 100)
+    train(1, 100, 200)  # As with Adam, a new row's steps are long until its mean square is learned.
     assert train(1, 100, 100)[0] < 1e-3
     assert F.mse_loss(table.weight[99], target[99]) < 0.05
 

@@ -104,7 +104,7 @@ def test_state_that_was_zeroed_but_for_its_counts_goes_on(device, kind):
 @pytest.mark.parametrize("shape", [(500, 3), (500, 15, 3), (30, 20)], ids=str)
 def test_rows_may_be_pruned_with_their_moments(device, kind, shape):
     (p,) = weights(device, [shape])
-    feed(opt := kind([p], lr=0.07, rank=RANK), [[p.detach()]] * 10)
+    feed(opt := kind([p], lr=0.1, rank=RANK), [[p.detach()]] * 10)
     keep, slot = torch.arange(len(p), device=device) % 5 > 0, opt.state.pop(p)
     slot.update({key: slot[key][keep] for key in slot.keys() & {"exp_avg", "exp_avg_sq"}})
     opt.param_groups[0]["params"][0] = p = nn.Parameter(p.detach()[keep])

@@ -21,7 +21,7 @@ _SPIKE = 10.0  # A gradient is clipped to this many times its running root mean 
 _NESTEROV = 0.1
 _FACTOR_MEMORY = 0.55
 _EVERY_STEP_MEMORY = 0.95
-_ROW_MEMORY = 0.99
+_ROW_MEMORY = 0.98
 _ROW_DAMPING = 1e-4
 _LARGEST_ENTRY = 5.0
 
