@@ -43,6 +43,11 @@ def unprefixed(slot: Mapping[Any, Any]) -> dict[Any, Any]:
     return found
 
 
+def base_entries(slot: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The part of one of our slots that is the base optimizer's."""
+    return prefixed(unprefixed(slot))
+
+
 def for_base(group: Group) -> Group:
     """The base optimizer never sees our decay or `prox`, and keeps its own."""
     own = {"weight_decay", HEADER, *CODE}
@@ -154,7 +159,7 @@ class BaseRule(Rule):
         ours, theirs = self._memory.state, self.base.state
         for p in parameters(self._groups.all):
             now = prefixed(theirs.pop(p, {}))
-            for name in prefixed(unprefixed(ours.get(p, {}))).keys() - now.keys():
+            for name in base_entries(ours.get(p, {})).keys() - now.keys():
                 del ours[p][name]
             if now:
                 ours.setdefault(p, {}).update(now)

@@ -16,7 +16,7 @@ from .._groups import CODE, parameters
 from .._memory import Layout, fields_of, restore
 from .._shards import own_part, sharded_like
 from .._vectors import local
-from .base_rule import BaseRule, prefixed, unprefixed
+from .base_rule import BaseRule, base_entries
 from .rules import Rule
 from .versions import FORMAT, Saved, check_version
 
@@ -109,7 +109,7 @@ class Checkpoints:
         state, layouts, base = dict(collected["state"]), self.layouts(opt), None
         for index, p in indexed(collected, opt).items():
             if index in state:
-                theirs = prefixed(unprefixed(state[index]))
+                theirs = base_entries(state[index])
                 state[index] = {
                     name: _laid_out(p, value, layouts[p].get(name))
                     for name, value in state[index].items()
@@ -152,7 +152,7 @@ class Checkpoints:
             with self.rule.lent() as base:
                 base.load_state_dict(_for_shards(saved["base"], opt))
             for p in params.values():
-                if theirs := prefixed(unprefixed(opt.state.get(p, {}))):
+                if theirs := base_entries(opt.state.get(p, {})):
                     state.setdefault(p, {}).update(theirs)
         opt.state.clear()
         opt.state.update(state)

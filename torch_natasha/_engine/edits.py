@@ -28,9 +28,6 @@ class Edits:
         self._shapes: list[tuple[int, torch.Size]] = []
         self._marks: list[Any] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_shapes": [], "_marks": []}
-
     def forget(self) -> None:
         self._shapes, self._marks = [], []
 

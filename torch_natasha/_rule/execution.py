@@ -87,7 +87,7 @@ def _step_eagerly(batches: list[Batch], request: Request) -> tuple[Tensor, Tenso
     if not _may_read(batches):
         return _step_all(batches, request)
     found = survey(batches, request, may_read=True)
-    if found.live.tolist():
+    if _read(found.live):
         _step_each(batches, found.largest, _read(found.factor), 1.0)
     return found.live, found.norm
 
@@ -99,7 +99,7 @@ def _step_fused(batches: list[Batch], request: Request) -> tuple[Tensor, Tensor 
     if len(small) == len(batches) or not _may_read(batches):
         return _compiler.run(_step_all, batches, request)
     found = survey(batches, request, may_read=True)
-    if found.live.tolist():
+    if _read(found.live):
         for i in sorted({*range(len(batches))} - {*small}):
             step_batch(batches[i], found.largest[i], _read(found.factor), 1.0)
         if small:
@@ -111,9 +111,11 @@ def _step_fused(batches: list[Batch], request: Request) -> tuple[Tensor, Tensor 
 @never_compiled
 def _finish(plan: Plan, live: Tensor, norm: Tensor | None) -> Outcome:
     skipped: Any = 1 - (_read(live) if _may_read(plan.batches) else live)
-    if plan.clocks and (isinstance(skipped, Tensor) or not skipped):
+    if not isinstance(skipped, Tensor) and skipped:
+        return Outcome(skipped)
+    if plan.clocks:
         torch._foreach_add_(plan.clocks, 1)
-    return Outcome(skipped, norm if isinstance(skipped, Tensor) or not skipped else None)
+    return Outcome(skipped, norm)
 
 
 def _signature(batches: list[Batch]) -> Hashable:

@@ -20,8 +20,12 @@ _MARKS = {
 }
 
 
+def may_precondition(group: Group) -> bool:
+    return group["precondition"] is not False and group["rank"] != 0
+
+
 def _preconditioned(groups: list[Group]) -> list[Tensor]:
-    return parameters([g for g in groups if g["precondition"] is not False and g["rank"] != 0])
+    return parameters(list(filter(may_precondition, groups)))
 
 
 def refusal(wrapper: str) -> ValueError:

@@ -18,7 +18,7 @@ from .._groups import Group
 from .._vectors import local, wide
 from . import rule, schedule
 from .batching import Batch, Form
-from .flattened import refuse_flattened
+from .flattened import may_precondition, refuse_flattened
 from .roles import Role, Roles, Treatment, width_factor
 from .settings import Numbers
 from .sharding import placed_like, real_shape, sums_for
@@ -130,7 +130,7 @@ def _batch(members: list[_Member], group: Group, gradients: Gradients, made: Pla
         for name, entry in wanted.items()
         if (refresh or not name.endswith("statistic")) and (name != CLOCK or group["capturable"])
     }
-    by_width = request.by_width and group["rank"] != 0 and group["precondition"] is not False
+    by_width = request.by_width and may_precondition(group)
     form = Form(
         shape=shapes["exp_avg"],
         members=len(members),

@@ -164,9 +164,8 @@ def conform(p: Tensor, slot: Slot, wanted: dict[str, Entry], capturable: bool) -
     held = {name: local(slot[name]) for name in _NAMES.intersection(slot)}
     if held.keys() == wanted.keys() and all(starmap(is_ready, held.items())):
         return
-    tensors = {
-        name: torch.as_tensor(value) for name, value in held.items()
-    }  # Counts may be numbers.
+    # Counts may be numbers.
+    tensors = {name: torch.as_tensor(value) for name, value in held.items()}
     fitting = {n: t for n, t in tensors.items() if n in wanted and t.shape == wanted[n].shape}
     for name in held.keys() - wanted.keys():
         del slot[name]
