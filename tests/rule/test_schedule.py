@@ -49,6 +49,9 @@ def test_a_scheduler_on_top_of_it_gets_one_warning(kind):
     with pytest.warns(UserWarning, match="both total_steps and a learning rate") as caught:
         feed(opt, [gradient] * 3)
     assert len(caught) == 1
+    with pytest.warns(UserWarning, match="past total_steps=5") as caught:
+        feed(opt, [gradient] * 4)
+    assert len(caught) == 1
 
 
 @both_classes

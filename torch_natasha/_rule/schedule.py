@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -30,19 +31,20 @@ def learning_rate(group: Group) -> Tensor | float:
     return group["lr"] * min((done + 1) / rise, (total - done) / max(1, total - rise))
 
 
-def warn_if_misused(groups: list[Group]) -> bool:
-    """Call before a step. True if it has warned."""
-    problem = next(filter(None, map(_problem, groups)), None)
-    if problem:
-        warnings.warn(problem, stacklevel=4)
-    return problem is not None
+def warn_if_misused(groups: list[Group], said: set[str]) -> None:
+    """Call before a step. What is in `said` is not said again."""
+    for group in groups:
+        for problem in _problems(group):
+            if problem not in said:
+                said.add(problem)
+                warnings.warn(problem, stacklevel=4)
 
 
-def _problem(group: Group) -> str | None:
+def _problems(group: Group) -> Iterator[str]:
     if (total := group["total_steps"]) is None:
-        return None
+        return
     if "initial_lr" in group:  # The mark of torch's schedulers.
-        return (
+        yield (
             "This optimizer has both total_steps and a learning rate scheduler, so the two "
             "schedules are multiplied. Leave out one of them."
         )
@@ -50,11 +52,10 @@ def _problem(group: Group) -> str | None:
     if isinstance(done, Tensor):  # A GPU's count is not read.
         done = done.tolist() if done.is_cpu else 0
     if done >= total:
-        return (
+        yield (
             f"The run has gone past total_steps={total}, so the learning rate stays at its last "
             "value, which is near zero. To train on, raise total_steps in each of opt.param_groups."
         )
-    return None
 
 
 def count_step(groups: list[Group]) -> None:

@@ -140,7 +140,7 @@ class NatashaK(Optimizer):
         self._needs = Needs(replay=snapshots, loss=options.search != "never" and snapshots)
         rule = PreconditionedRule({name: getattr(options, name) for name in _PER_GROUP}, snapshots)
         options.params = rule.roles.parameters_of(options.params)
-        self._has_warned = False
+        self._warned: set[str] = set()
         super().__init__(options, rule)
         if self._is_partitioned:  # Each rank's optimizer has other weights, and would decide alone.
             options.search = "never"
@@ -181,7 +181,7 @@ class NatashaK(Optimizer):
                 return None if closure is None else closure(), None
         for group in (groups := self.param_groups):
             join_schedule(group, groups)
-        self._has_warned = self._has_warned or schedule.warn_if_misused(groups)
+        schedule.warn_if_misused(groups, self._warned)
         moves, plan = self._run.moves, None
         loss = self._step(closure) if self._snapshots else self._evaluate(closure)
         if not self._snapshots and self._run.moves == moves:  # An escape outdates the gradient.

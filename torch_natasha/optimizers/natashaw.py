@@ -30,7 +30,7 @@ _REFUSED = {
     "differentiable": "its step cannot be differentiated",
 }
 _ATTRIBUTES = (
-    "_roles", "_checked", "_built", "_bad_run", "_has_warned", "_step_supports_amp_scaling",
+    "_roles", "_checked", "_built", "_bad_run", "_warned", "_step_supports_amp_scaling",
 )  # fmt: skip
 
 
@@ -112,7 +112,7 @@ class NatashaW(torch.optim.Optimizer):
         _check(defaults)
         self._roles, self._checked, self._built = Roles(), CheckedOptions(), False
         self._bad_run = 0.0
-        self._has_warned = False
+        self._warned: set[str] = set()
         self._step_supports_amp_scaling = bool(fused)
         super().__init__(self._roles.parameters_of(params), defaults)
         self._roles.find(self.param_groups)
@@ -141,7 +141,7 @@ class NatashaW(torch.optim.Optimizer):
         planned = plan(groups, self.state, self._roles, gradients, request)
         if probing:
             return loss, None
-        self._has_warned = self._has_warned or schedule.warn_if_misused(groups)
+        schedule.warn_if_misused(groups, self._warned)
         schedule.count_step(groups)
         return loss, planned
 
