@@ -29,7 +29,7 @@ class Task:
         role: No default of ours was chosen on a task that is "held out" or "fine-tuning". On an
             "unfair" one SGD and AdamW hardly train, so it is in no mean.
         epoch: The batches in a pass, if it is a finite sum.
-        gentle: NatashaK gets the learning rate that the docs give for pretrained weights.
+        pretrained_lr: What the docs give NatashaK for this model, in place of its default.
         converges: The goal is a small gradient, so there is no weight decay.
         is_small: Its step is short enough for compiling the optimizer to matter.
         left_out: Rivals that have no chance, or that take too long.
@@ -43,7 +43,7 @@ class Task:
     role: Literal["tuned on", "held out", "unfair", "fine-tuning", "other"] = "tuned on"
     epoch: int = 0
     embedding_lr: float | None = None
-    gentle: bool = False
+    pretrained_lr: float | None = None
     converges: bool = False
     is_small: bool = True
     left_out: tuple[str, ...] = ()
@@ -181,7 +181,7 @@ TASKS = {
     ),
     "pythia": Task(
         "Pythia-14M, all weights", _LOSS, 300, _pretrained(_PYTHIA, (4, 128), 64),
-        _rates(0.003, 3e-4, 5e-4), gentle=True, **_TUNING,
+        _rates(0.003, 3e-4, 5e-4), pretrained_lr=3e-4, **_TUNING,
     ),
     "pythia-lora": Task(
         "Pythia-14M, LoRA", _LOSS, 300,
@@ -190,11 +190,11 @@ TASKS = {
     ),
     "distilgpt2": Task(
         "distilgpt2, all weights", _LOSS, 24, _pretrained(_GPT2, (2, 64), 24),
-        _rates(0.003, 2e-4, 3e-4), gentle=True, **_TUNING,
+        _rates(0.003, 2e-4, 3e-4), pretrained_lr=1e-3, **_TUNING,
     ),
     "distilgpt2-2048": Task(
         "distilgpt2, 2,048 tokens a step", _LOSS, 24, _pretrained(_GPT2, (16, 128), 32),
-        _rates(0.003, 5e-4, 5e-4), gentle=True, most_seeds=1, **_TUNING,
+        _rates(0.003, 5e-4, 5e-4), pretrained_lr=1e-3, most_seeds=1, **_TUNING,
     ),
     "distilgpt2-lora": Task(
         "distilgpt2, LoRA", _LOSS, 24,

@@ -18,7 +18,6 @@ from .methods import DEFAULT_RATE, METHODS, Setting
 from .problems import Problem
 from .run import Run, train
 
-PRETRAINED_RATE = 1e-3
 # Each is timed with these options too, which change its speed and not its results.
 _FASTER = {"natashaw": "fused", "natashak": "fused", "heavyball": "compiled"}
 
@@ -103,7 +102,7 @@ class Contest:
         return min(first, first._replace(method="heavyball"), key=self.validation)
 
     def defaults(self, variant: str = "natashak", factor: float = 1.0) -> Setting:
-        rate = PRETRAINED_RATE if self.task.gentle else DEFAULT_RATE
+        rate = self.task.pretrained_lr or DEFAULT_RATE
         return Setting(variant, float(f"{factor * rate:.3g}"), 0.0)
 
     def swapped(self) -> Setting:
