@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from torch_natasha._rule.rule import REFRESH_EVERY
@@ -101,6 +103,12 @@ class Contest:
         first = self.tuned("soap")
         return min(first, first._replace(method="heavyball"), key=self.validation)
 
+    def stable(self, setting: Setting) -> Setting:
+        """Tuning sees one seed, perhaps in shorter runs. If a real run diverges, it backs off."""
+        lower = (setting.times(STEP ** (-half / 2)) for half in range(1, 4))
+        tried = chain([setting], lower)
+        return next((each for each in tried if math.isfinite(self.mean(each))), setting)
+
     def defaults(self, variant: str = "natashak", factor: float = 1.0) -> Setting:
         rate = self.task.pretrained_lr or DEFAULT_RATE
         return Setting(variant, float(f"{factor * rate:.3g}"), 0.0)
@@ -114,8 +122,9 @@ class Contest:
 
     def entrant(self, name: str) -> Setting:
         """Our two drop-in classes are not tuned. All others are."""
-        special = {"natashaw": self.swapped, "natashak": self.defaults, "soap": self.better_soap}
-        return special.get(name, lambda: self.tuned(name))()
+        if name in ("natashaw", "natashak"):
+            return self.swapped() if name == "natashaw" else self.defaults()
+        return self.stable(self.better_soap() if name == "soap" else self.tuned(name))
 
     def step_times(self, settings: dict[str, Setting]) -> dict[str, float]:
         """Seconds for each gradient evaluation. A name with a "+" has the faster option."""

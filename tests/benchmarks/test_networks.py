@@ -1,6 +1,7 @@
 """The suite on networks, the one on scaling, and the way to all of them."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -8,9 +9,11 @@ import torch
 from torch import nn
 
 from benchmarks import __main__ as suites
+from benchmarks.networks.__main__ import parser
 from benchmarks.scaling.counts import Counter, counts
 from benchmarks.scaling.weights import GPT2
 from benchmarks.training.catalogue import TASKS
+from benchmarks.training.contest import Contest
 from benchmarks.training.methods import DEFAULT_RATE
 from benchmarks.training.muon import Muon
 from benchmarks.training.physics import Poisson
@@ -74,6 +77,17 @@ def test_the_scaling_suite_counts_the_state(tmp_path, device):
     assert float(own[0]["NatashaW"]) > 0
     assert (counted[0]["Optimizer"], counted[0]["State"]) == ("AdamW", "2.00")
     assert sharded[0]["Processes"] == 1
+
+
+def test_a_rival_that_diverges_on_a_later_seed_gets_a_lower_rate():
+    class Edge(Contest):
+        def run(self, setting, seed=0, steps=None):
+            loss = math.inf if setting.lr > (0.5 if seed == 2 else 1) else 1 / setting.lr
+            return {"validation": loss, "test": loss}
+
+    contest = Edge(parser().parse_args([]), "transformer")
+    assert contest.tuned("sgd").lr > 0.5
+    assert 0.3 < contest.entrant("sgd").lr <= 0.5
 
 
 def test_the_counter_knows_a_products_cost():
