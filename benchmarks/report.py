@@ -30,6 +30,7 @@ RESULTS = ROOT / "benchmarks/results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _COLLECTED = ("scaling", "saddles", "finite_sums", "theorem", "overhead", "eigen", "rates")
 _STUDIED = ("lenet-mnist", "mlp-fashion", "transformer", "physics")
+_PRETRAINED = ("pythia", "pythia-lora", "distilgpt2", "distilgpt2-lora")
 _PICTURED = ("lenet-mnist", "resnet8", "language-model")
 _VARIED = (
     "lenet-mnist", "lenet-cifar", "resnet8", "subword-128", "subword-256", "subword-512",
@@ -91,6 +92,7 @@ def _lengths(races: list[Race]) -> list[dict[str, str]]:
 def blocks() -> dict[str, str | None]:
     contests = [Contest(_arguments(networks), name) for name in networks.PUBLISHED]
     studied = [contest for contest in contests if contest.name in _STUDIED]
+    pretrained = [Contest(_arguments(networks), name) for name in _PRETRAINED]
     races = list(map(networks.race_of, contests))
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
@@ -99,12 +101,13 @@ def blocks() -> dict[str, str | None]:
         "train": _complete(lambda some: "\n\n".join(map(train.summary, some)), long),
         "lengths": _table(_lengths, varied),
         "same-arguments": _table(studies.same_arguments, contests),
+        "output-layer": _table(studies.output_layer, contests),
         "against-muon": _table(studies.against_muon, contests),
         "short-runs": _complete(tables.qualities, races),
         "speed-ups": _complete(tables.speed_ups, races),
         "step-costs": _complete(tables.step_costs, races),
         "parts": _table(studies.parts, studied),
-        "natashak-rates": _table(studies.rates, studied),
+        "natashak-rates": _table(studies.rates, studied + pretrained),
     } | {path.stem: path.read_text(encoding="utf-8").strip() for path in RESULTS.glob("*.md")}
 
 

@@ -49,6 +49,24 @@ def against_muon(contests: list[Contest]) -> Rows:
     ]
 
 
+def output_layer(contests: list[Contest]) -> Rows:
+    """NatashaW's result, and then that with AdamW's update for the output layer."""
+
+    def both(contest: Contest, setting: Setting) -> str:
+        pair = setting, setting.given(plain_output=True)
+        return " → ".join(cell(contest.tests(each)) for each in pair)
+
+    return [
+        {
+            "Task": c.task.title,
+            "Best lr": both(c, c.swapped()),
+            "A third": both(c, c.swapped().times(1 / 3)),
+        }
+        for c in contests
+        if c.name.startswith("subword")
+    ]
+
+
 def parts(contests: list[Contest]) -> Rows:
     """NatashaW with one option changed, and its learning rate tuned anew for each."""
 
@@ -60,10 +78,10 @@ def parts(contests: list[Contest]) -> Rows:
 
 
 def rates(contests: list[Contest]) -> Rows:
-    """NatashaK by learning rate, on one seed."""
+    """NatashaK at multiples of the learning rate that the docs advise, on one seed."""
     return [
         {"Task": c.task.title, "Tuned AdamW": cell([c.run(c.tuned("adamw"))["test"]])}
-        | {f"{f:g} x the default": cell([c.run(c.defaults(factor=f))["test"]]) for f in _FACTORS}
+        | {f"{f:g} x": cell([c.run(c.defaults(factor=f))["test"]]) for f in _FACTORS}
         for c in contests
     ]
 
@@ -89,7 +107,7 @@ def _publish(out: Path, name: str, contests: list[Contest], *studies: Any) -> No
 
 
 def swap(contests: list[Contest], out: Path) -> None:
-    _publish(out, "swap", contests, same_arguments, against_muon)
+    _publish(out, "swap", contests, same_arguments, output_layer, against_muon)
 
 
 def vary(contests: list[Contest], out: Path) -> None:

@@ -70,7 +70,8 @@ def _plain(kind: Any, **defaults: Any) -> Any:
         options = defaults | given
         if "betas" in options and "momentum" in options:
             options["betas"] = options.pop("momentum"), options["betas"][1]
-        return kind(groups(model, embedding_lr), lr=lr, weight_decay=decay, **options)
+        params = groups(model, embedding_lr, options.pop("plain_output", False))
+        return kind(params, lr=lr, weight_decay=decay, **options)
 
     return build
 

@@ -1,4 +1,4 @@
-"""Muon for any model, and the groups that give embeddings their own learning rate."""
+"""Muon for any model, and the groups that set embeddings and the output layer apart."""
 
 from __future__ import annotations
 
@@ -12,15 +12,29 @@ def _embeddings(model: nn.Module) -> set[Tensor]:
     return {m.weight for m in model.modules() if isinstance(m, nn.Embedding)}
 
 
-def groups(model: nn.Module, embedding_lr: float | None) -> list[dict[str, Any]]:
-    params = [p for p in model.parameters() if p.requires_grad]
-    if embedding_lr is None:
-        return [{"params": params}]
+def _matrices(model: nn.Module) -> list[Tensor]:
     tables = _embeddings(model)
-    return [
-        {"params": [p for p in params if p not in tables]},
-        {"params": [p for p in params if p in tables], "lr": embedding_lr},
-    ]
+    return [p for p in model.parameters() if p.ndim > 1 and p not in tables]
+
+
+def _output_layer(model: nn.Module) -> Tensor:
+    head = getattr(model, "get_output_embeddings", lambda: None)()
+    return _matrices(model)[-1] if head is None else head.weight
+
+
+def groups(
+    model: nn.Module, embedding_lr: float | None, plain_output: bool = False
+) -> list[dict[str, Any]]:
+    """With `plain_output`, NatashaW gives the output layer AdamW's update."""
+    params = [p for p in model.parameters() if p.requires_grad]
+    apart: list[dict[str, Any]] = []
+    if embedding_lr is not None:
+        tables = _embeddings(model)
+        apart.append({"params": [p for p in params if p in tables], "lr": embedding_lr})
+    if plain_output:
+        apart.append({"params": [_output_layer(model)], "precondition": False})
+    taken = {p for group in apart for p in group["params"]}
+    return [{"params": [p for p in params if p not in taken]}, *apart]
 
 
 class Muon(torch.optim.AdamW):
@@ -38,10 +52,7 @@ class Muon(torch.optim.AdamW):
         embedding_lr: float | None = None,
         momentum: float = 0.95,
     ) -> None:
-        tables = _embeddings(model)
-        head = getattr(model, "get_output_embeddings", lambda: None)()
-        matrices = [p for p in model.parameters() if p.ndim > 1 and p not in tables]
-        last = matrices[-1] if head is None else head.weight
+        matrices, last = _matrices(model), _output_layer(model)
         self._hidden = [p for p in matrices if p.requires_grad and p is not last]
         self._momentum, self._momenta = momentum, [torch.zeros_like(p) for p in self._hidden]
         on_meta = matrices[0].is_meta  # There the kernels are counted, and none is fused.
