@@ -38,7 +38,7 @@ def _race(contests: list[Contest], out: Any) -> None:
         curves.plot(out / f"{name}.png", [panel])
     text = "\n\n".join([
         tables.qualities(races),
-        "Speed-ups, at the rival's result:",
+        "Speed-ups at the rival's result, in steps / in seconds:",
         tables.speed_ups(races),
         "The time of a whole step, over AdamW's:",
         tables.step_costs(races),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import statistics
+from typing import Any
 
 from ..shared import cli
 from ..training.contest import fastest
 from ..training.methods import METHODS
-from ..training.race import Race
+from ..training.race import DUELS, Race
 from ..training.tables import cell, describe
 
 COLUMNS = ("sgd", "adamw", "muon", "soap", "natashaw", "natashak")
@@ -47,10 +48,13 @@ def summaries(races: list[Race]) -> dict[str, dict[str, str]]:
 
 def speed_ups(races: list[Race]) -> str:
     rows = {race.title: race.speed_ups() for race in races} | summaries(races)
-    columns = dict.fromkeys(key for row in rows.values() for key in row)
+
+    def both(row: dict[str, Any], duel: str) -> str:
+        keys = f"{duel}: steps", f"{duel}: seconds"
+        return " / ".join(str(row[key]) for key in keys if key in row)
+
     return cli.table([
-        {"Task": title} | {key: str(row.get(key, "")) for key in columns}
-        for title, row in rows.items()
+        {"Task": title} | {duel: both(row, duel) for duel in DUELS} for title, row in rows.items()
     ])  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from .speed_up import SpeedUp, speed_up
 DUELS = {
     "NatashaW over AdamW": ("natashaw", ("adamw",)),
     "NatashaK over AdamW": ("natashak", ("adamw",)),
+    "NatashaW over Muon or SOAP": ("natashaw", ("muon", "soap")),
     "NatashaK over Muon or SOAP": ("natashak", ("muon", "soap")),
 }
 
