@@ -96,6 +96,7 @@ def blocks() -> dict[str, str | None]:
     races = list(map(networks.race_of, contests))
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
+    varied.append(train.race_of(_arguments(train), "distilgpt2-2048"))
     return {
         "headline": _table(_headline, long),
         "train": _complete(lambda some: "\n\n".join(map(train.summary, some)), long),

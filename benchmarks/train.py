@@ -46,6 +46,7 @@ PUBLISHED = {
     "pythia-lora": Length(_FINE_TUNING),
 }
 LENGTHS = PUBLISHED | {
+    "distilgpt2-2048": Length(("adamw", "natashaw")),
     "softmax": Length(("sgd", "adam", "lbfgs", *_OTHERS, "natasha2"), 30),
     "softmax-float64": Length(("lbfgs", "natasha2"), 30),
     "mlp": Length((*_REDUCED, "natasha2-auto-adam", "mars", *_OTHERS), 10),
