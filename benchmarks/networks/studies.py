@@ -25,6 +25,10 @@ def _cells(contest: Contest, columns: dict[str, Setting]) -> dict[str, str]:
     return {"Task": contest.task.title} | cells
 
 
+def _change(contest: Contest, before: Setting, after: Setting) -> str:
+    return f"{cell(contest.tests(before))} → {cell(contest.tests(after))}"
+
+
 def same_arguments(contests: list[Contest]) -> Rows:
     """AdamW's result, and then NatashaW's with the same arguments."""
     rows = []
@@ -33,8 +37,8 @@ def same_arguments(contests: list[Contest]) -> Rows:
         for schedule, scheduled in (("Schedule", True), ("Constant", False)):
             best = contest.tuned("adamw", scheduled)
             for rate, theirs in (("best lr", best), ("a third", best.times(1 / 3))):
-                pair = theirs, theirs._replace(method="natashaw")
-                row[f"{schedule}, {rate}"] = " → ".join(cell(contest.tests(each)) for each in pair)
+                ours = theirs._replace(method="natashaw")
+                row[f"{schedule}, {rate}"] = _change(contest, theirs, ours)
     return rows
 
 
@@ -51,16 +55,11 @@ def against_muon(contests: list[Contest]) -> Rows:
 
 def output_layer(contests: list[Contest]) -> Rows:
     """NatashaW's result, and then that with AdamW's update for the output layer."""
-
-    def both(contest: Contest, setting: Setting) -> str:
-        pair = setting, setting.given(plain_output=True)
-        return " → ".join(cell(contest.tests(each)) for each in pair)
-
     return [
-        {
-            "Task": c.task.title,
-            "Best lr": both(c, c.swapped()),
-            "A third": both(c, c.swapped().times(1 / 3)),
+        {"Task": c.task.title}
+        | {
+            rate: _change(c, setting, setting.given(plain_output=True))
+            for rate, setting in (("Best lr", c.swapped()), ("A third", c.swapped().times(1 / 3)))
         }
         for c in contests
         if c.name.startswith("subword")
