@@ -22,7 +22,7 @@ from .shared.ledger import MissingRunError
 from .training import curves
 from .training.contest import Contest
 from .training.methods import METHODS
-from .training.race import Race
+from .training.race import SWAP, Race
 from .training.tables import cell
 
 ROOT = Path(__file__).parents[1]
@@ -81,10 +81,7 @@ def _headline(races: list[Race]) -> list[dict[str, str]]:
 def _lengths(races: list[Race]) -> list[dict[str, str]]:
     return [
         {"Task": race.task.title, "Length, in steps": f"{race.contest.steps:,}"}
-        | {
-            f"Speed-up in {name.partition(': ')[2]}": str(ratio)
-            for name, ratio in race.speed_ups("NatashaW over AdamW").items()
-        }
+        | {f"Speed-up in {unit}": str(ratio) for unit, ratio in race.speed_ups(SWAP).items()}
         for race in races
     ]
 

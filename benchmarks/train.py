@@ -16,7 +16,7 @@ from .training import curves
 from .training.catalogue import TASKS
 from .training.contest import Contest, fastest
 from .training.methods import METHODS
-from .training.race import Race
+from .training.race import SWAP, Race
 from .training.tables import cell, describe
 
 _RIVALS, _DROP_IN = ("sgd", "adamw", "muon"), ("natashaw", "natashak")
@@ -89,8 +89,8 @@ def summary(race: Race) -> str:
     caption = f"**{race.title}.** {contest.steps:,} gradient evaluations, {seeds}."
     if contest.tuning_steps < contest.steps:
         caption += f" Tuned on runs of {contest.tuning_steps:,}."
-    for name, ratio in race.speed_ups("NatashaW over AdamW").items():
-        caption += f" Speed-up of {name.replace(': ', ' in ')}: {ratio}."
+    if ratios := race.speed_ups(SWAP):
+        caption += " Speed-up of {}: {steps} in steps, {seconds} in seconds.".format(SWAP, **ratios)
     return f"{caption}\n\n{cli.table(rows)}"
 
 

@@ -16,7 +16,7 @@ from ..shared import cli
 from ..training import curves
 from ..training.catalogue import TASKS
 from ..training.contest import Contest
-from ..training.race import Race
+from ..training.race import DUELS, Race
 from . import studies, tables
 
 PUBLISHED = [
@@ -33,7 +33,8 @@ def _race(contests: list[Contest], out: Any) -> None:
     races, results = list(map(race_of, contests)), {}
     for race in tqdm(races, unit="task", disable=None):
         name, panel = race.contest.name, race.panel()
-        results[name] = {"settings": race.settings, "runs": panel.runs, "ratios": race.speed_ups()}
+        ratios = {duel: race.speed_ups(duel) for duel in DUELS}
+        results[name] = {"settings": race.settings, "runs": panel.runs, "ratios": ratios}
         curves.write_logs(out / "tensorboard" / name, panel, race.times)
         curves.plot(out / f"{name}.png", [panel])
     text = "\n\n".join([

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import statistics
-from typing import Any
+from collections.abc import Callable
 
 from ..shared import cli
 from ..training.contest import fastest
@@ -12,6 +12,11 @@ from ..training.race import DUELS, Race
 from ..training.tables import cell, describe
 
 COLUMNS = ("sgd", "adamw", "muon", "soap", "natashaw", "natashak")
+_SUMMARIES = {
+    "Geometric mean": statistics.geometric_mean,
+    "Median": statistics.median,
+    "Worst": min,
+}
 
 
 def qualities(races: list[Race]) -> str:
@@ -27,35 +32,26 @@ def qualities(races: list[Race]) -> str:
     return cli.table(rows)
 
 
-def summaries(races: list[Race]) -> dict[str, dict[str, str]]:
-    """Of the tasks from scratch on which every rival trains. A bound counts as its value."""
-    counted = [race.speed_ups() for race in races if race.task.role in ("tuned on", "held out")]
-    measures = {
-        "Geometric mean": statistics.geometric_mean,
-        "Median": statistics.median,
-        "Worst": min,
-    }
-    columns = dict.fromkeys(key for each in counted for key in each)
-    return {
-        title: {
-            key: f"{measure([each[key].value for each in counted if key in each]):.2f}"
-            for key in columns
-        }
-        for title, measure in measures.items()
-        if counted
-    }
+def _summary(races: list[Race], duel: str, measure: Callable[[list[float]], float]) -> str:
+    """A bound counts as its value."""
+    found = [ratios.values() for race in races if (ratios := race.speed_ups(duel))]
+    units = zip(*found, strict=True)
+    return " / ".join(f"{measure([ratio.value for ratio in unit]):.2f}" for unit in units)
 
 
 def speed_ups(races: list[Race]) -> str:
-    rows = {race.title: race.speed_ups() for race in races} | summaries(races)
-
-    def both(row: dict[str, Any], duel: str) -> str:
-        keys = f"{duel}: steps", f"{duel}: seconds"
-        return " / ".join(str(row[key]) for key in keys if key in row)
-
-    return cli.table([
-        {"Task": title} | {duel: both(row, duel) for duel in DUELS} for title, row in rows.items()
-    ])  # fmt: skip
+    """The summaries are of the tasks from scratch on which every rival trains."""
+    rows = [
+        {"Task": race.title}
+        | {duel: " / ".join(map(str, race.speed_ups(duel).values())) for duel in DUELS}
+        for race in races
+    ]
+    if counted := [race for race in races if race.task.role in ("tuned on", "held out")]:
+        rows += [
+            {"Task": title} | {duel: _summary(counted, duel, measure) for duel in DUELS}
+            for title, measure in _SUMMARIES.items()
+        ]
+    return cli.table(rows)
 
 
 def step_costs(races: list[Race]) -> str:

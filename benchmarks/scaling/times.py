@@ -64,10 +64,11 @@ def whole_step(name: str, device: torch.device) -> dict[str, Any]:
     model, loss = WHOLE_STEPS[name]()
     model.to(device)
 
-    def backward(steps: int) -> None:
+    def backward(steps: int) -> int:
         for _ in range(steps):
             model.zero_grad()
             loss(model).backward()
+        return steps
 
     passes = seconds_per_step({"passes": backward}, 2, 1, device)["passes"]
     runs = {method: Stepper(model, method).advance for method in ("adamw", "natashaw")}

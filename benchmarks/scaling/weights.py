@@ -43,11 +43,12 @@ class Stepper:
             if CLOCK in slot:
                 slot[CLOCK].fill_(EARLY_STEPS)
 
-    def advance(self, steps: int) -> None:
+    def advance(self, steps: int) -> int:
         for _ in range(steps):
             for p, gradient in self._gradients.items():
                 p.grad = gradient
             self.opt.step()
+        return steps
 
 
 def state_bytes(opt: Any) -> int:

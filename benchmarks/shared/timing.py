@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from itertools import product
+from operator import truediv
 
 import torch
 
@@ -20,16 +22,25 @@ def clock(device: torch.device) -> float:
 
 
 def seconds_per_step(
-    runs: dict[str, Callable[[int], object]], steps: int, warm_up: int, device: torch.device
+    runs: dict[str, Callable[[int], int]], steps: int, warm_up: int, device: torch.device
 ) -> dict[str, float]:
-    """Each of `runs` takes a number of steps. They take short turns, so all see one machine."""
+    """The runs take short turns, so all see one machine.
 
-    def seconds(advance: Callable[[int], object], count: int) -> float:
+    Each is asked for a number of steps, and returns how many it took. That may be more, as when a
+    snapshot cannot be interrupted, and then it sits out some turns.
+    """
+
+    def timed(name: str, count: int) -> tuple[float, int]:
         start = clock(device)
-        advance(count)
-        return clock(device) - start
+        done = runs[name](count)
+        return clock(device) - start, done
 
-    fastest = min(seconds(advance, warm_up) for advance in runs.values()) / warm_up
+    fastest = min(truediv(*timed(name, warm_up)) for name in runs)
     turn = max(k for k in range(1, steps + 1) if not steps % k and (k - 1) * fastest < _TURN)
-    rounds = [[seconds(advance, turn) for advance in runs.values()] for _ in range(steps // turn)]
-    return dict(zip(runs, (sum(each) / steps for each in zip(*rounds, strict=True)), strict=True))
+    seconds, taken = dict.fromkeys(runs, 0.0), dict.fromkeys(runs, 0)
+    for goal, name in product(range(turn, steps + 1, turn), runs):
+        if taken[name] < goal:
+            spent, done = timed(name, goal - taken[name])
+            seconds[name] += spent
+            taken[name] += done
+    return {name: seconds[name] / taken[name] for name in runs}

@@ -137,9 +137,8 @@ class Contest:
             # Whole cycles of ours, and of SOAP's ten steps.
             steps = 1 if self.args.quick else REFRESH_EVERY * (10 if self.task.is_small else 2)
             warm_up = 1 if self.args.quick else REFRESH_EVERY + 6
-            runs = {
-                name: self.start(each, 10 * steps + 10, 0).advance for name, each in timed.items()
-            }
+            budget = 10 * steps + 10 + 4 * self.task.epoch  # One step may hold whole passes.
+            runs = {name: self.start(each, budget, 0).spend for name, each in timed.items()}
             return seconds_per_step(runs, steps, warm_up, self.args.device)
 
         methods = {name: setting.method for name, setting in timed.items()}

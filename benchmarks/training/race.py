@@ -10,8 +10,9 @@ from .methods import Setting
 from .speed_up import SpeedUp, speed_up
 
 # One of ours, against the better of some rivals.
+SWAP = "NatashaW over AdamW"
 DUELS = {
-    "NatashaW over AdamW": ("natashaw", ("adamw",)),
+    SWAP: ("natashaw", ("adamw",)),
     "NatashaK over AdamW": ("natashak", ("adamw",)),
     "NatashaW over Muon or SOAP": ("natashaw", ("muon", "soap")),
     "NatashaK over Muon or SOAP": ("natashak", ("muon", "soap")),
@@ -48,10 +49,10 @@ class Race:
         rival = min(means, key=means.__getitem__)
         return speed_up(result_at, means[rival]), rival
 
-    def speed_ups(self, *duels: str) -> dict[str, SpeedUp]:
-        found = {}
-        for duel in duels or DUELS:
-            if saved := self.steps_saved(duel):
-                cheaper = fastest(self.times, saved[1]) / fastest(self.times, DUELS[duel][0])
-                found |= {f"{duel}: steps": saved[0], f"{duel}: seconds": saved[0].times(cheaper)}
-        return found
+    def speed_ups(self, duel: str) -> dict[str, SpeedUp]:
+        """In steps and in seconds. It is empty if either side of the duel is not in the race."""
+        if not (saved := self.steps_saved(duel)):
+            return {}
+        steps, rival = saved
+        cheaper = fastest(self.times, rival) / fastest(self.times, DUELS[duel][0])
+        return {"steps": steps, "seconds": steps.times(cheaper)}

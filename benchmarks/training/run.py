@@ -92,6 +92,12 @@ class Run:
             self._progress += (self._steps - self._progress) * spent / left
         return float(torch.stack(losses).mean()) if losses else None
 
+    def spend(self, work: int) -> int:
+        """Go on for at least this much work, and return how much it was."""
+        self._goal = before = self.work
+        self.advance(work)
+        return self.work - before
+
     def quality(self, split: Any) -> float:
         value = self.problem.quality(self.model.eval(), split)
         self.model.train()

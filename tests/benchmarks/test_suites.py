@@ -2,15 +2,18 @@
 
 import json
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
 from benchmarks import demo, eigen, overhead, rates, theorem, train
 from benchmarks.saddles import __main__ as saddles
-from benchmarks.shared import data, models
+from benchmarks.shared import data, models, timing
 from benchmarks.shared.tuning import best_rate, tune
 from benchmarks.training import run as runs
+from benchmarks.training.catalogue import TASKS
+from benchmarks.training.contest import Contest
 from benchmarks.training.methods import METHODS, Setting
 from benchmarks.training.pictures import Pictures
 
@@ -68,6 +71,18 @@ def test_every_method_gets_the_same_budget(device, name):
     runs.train(run := runs.Run(problem, Setting(name, 1e-3, 0.0), 45, 0), 45, 1)
     assert 45 <= run.work <= 45 + 5 * (name == "torchzero-svrg") + 1
     assert sum(passes) + getattr(getattr(run.opt, "stats", 0), "hvp_evaluations", 0) == run.work
+
+
+def test_a_gradients_time_counts_the_work_of_a_step_that_holds_a_snapshot(tmp_path, monkeypatch):
+    problem = Pictures(models.mlp, *data.bundled_digits(), torch.device("cpu"), 8, images=640)
+    loss, passes = problem.loss, []
+    problem.loss = lambda model, batch: passes.append(len(batch[1]) / 8) or loss(model, batch)
+    monkeypatch.setattr(timing, "clock", lambda _: sum(passes))
+    task = replace(TASKS["mlp"], problem=lambda _: problem, epoch=80, is_small=False)
+    contest = Contest(train.parser().parse_args(["--results", str(tmp_path)]), "mlp", task=task)
+    names = ("sgd", "lbfgs", "natasha2-paper", "natasha2-preconditioned")
+    times = contest.step_times({name: Setting(name, 1e-3, 0.0) for name in names})
+    assert times == dict.fromkeys(names, 1.0)
 
 
 def test_the_gradient_norm_is_that_of_the_whole_objective(device):
