@@ -55,23 +55,22 @@ def speed_ups(races: list[Race]) -> str:
 
 
 def step_costs(races: list[Race]) -> str:
-    columns = {"muon": "Muon", "soap": "SOAP", "natashaw": "NatashaW", "natashaw+": "With `fused`"}
-    return cli.table([
-        {"Task": race.title, "AdamW, ms": f"{1000 * race.times['adamw']:.1f}"}
-        | {
-            title: f"{seconds / race.times['adamw']:.2f}" if name in race.times else ""
-            for name, title in columns.items()
-            for seconds in [_shown(race.times, name)]
+    """A rival is shown at its fastest, and NatashaW both ways."""
+
+    def row(race: Race) -> dict[str, str]:
+        times = race.times
+        shown = {
+            "Muon": fastest(times, "muon"),
+            "SOAP": fastest(times, "soap") if "soap" in times else None,
+            "NatashaW": times["natashaw"],
+            "With `fused`": times.get("natashaw+fused"),
         }
-        for race in races
-    ])  # fmt: skip
+        return {"Task": race.title, "AdamW, ms": f"{1000 * times['adamw']:.1f}"} | {
+            title: "" if seconds is None else f"{seconds / times['adamw']:.2f}"
+            for title, seconds in shown.items()
+        }
 
-
-def _shown(times: dict[str, float], name: str) -> float:
-    """Ours is shown both ways, and a rival at its fastest."""
-    if name not in times or name.startswith("natasha"):
-        return times.get(name, 0.0)
-    return fastest(times, name)
+    return cli.table(list(map(row, races)))
 
 
 def settings(races: list[Race]) -> str:

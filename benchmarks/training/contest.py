@@ -16,12 +16,9 @@ from ..shared.ledger import Ledger
 from ..shared.timing import seconds_per_step
 from ..shared.tuning import STEP, best_rate, tune
 from .catalogue import TASKS, Task
-from .methods import DEFAULT_RATE, METHODS, Setting
+from .methods import DEFAULT_RATE, METHODS, Setting, other_ways
 from .problems import Problem
 from .run import Run, train
-
-# Each is timed with these options too, which change its speed and not its results.
-_FASTER = {"natashaw": "fused", "natashak": "fused", "heavyball": "compiled"}
 
 
 class Contest:
@@ -127,11 +124,11 @@ class Contest:
         return self.stable(self.better_soap() if name == "soap" else self.tuned(name))
 
     def step_times(self, settings: dict[str, Setting]) -> dict[str, float]:
-        """Seconds for each gradient evaluation. A name with a "+" has the faster option."""
+        """Seconds for each gradient evaluation. A name with a "+" is of another way to run it."""
         timed = dict(settings)
-        for name, setting in settings.items():
-            if setting.method in _FASTER and self.task.is_small and not self.args.quick:
-                timed[f"{name}+"] = setting.given(**{_FASTER[setting.method]: True})
+        for name, setting in settings.items() if not self.args.quick else ():
+            ways = other_ways(setting, compiled=self.task.is_small)
+            timed |= {f"{name}+{way}": each for way, each in ways.items()}
 
         def measure() -> dict[str, float]:
             # Whole cycles of ours, and of SOAP's ten steps.
@@ -146,4 +143,4 @@ class Contest:
 
 
 def fastest(times: dict[str, float], name: str) -> float:
-    return min(times[name], times.get(f"{name}+", times[name]))
+    return min(seconds for way, seconds in times.items() if way.partition("+")[0] == name)

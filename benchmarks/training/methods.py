@@ -174,3 +174,14 @@ OURS = {
 }  # fmt: skip
 METHODS = RIVALS | OURS
 DEFAULT_RATE = inspect.signature(tn.NatashaK).parameters["lr"].default
+
+
+def other_ways(setting: Setting, compiled: bool) -> dict[str, Setting]:
+    """What runs the same algorithm, perhaps at another speed."""
+    if setting.method in ("soap", "heavyball"):
+        other = "soap" if setting.method == "heavyball" else "heavyball"
+        fast = setting._replace(method="heavyball").given(compiled=True)
+        return {other: setting._replace(method=other)} | ({"compiled": fast} if compiled else {})
+    if setting.method in ("natashaw", "natashak") and compiled:
+        return {"fused": setting.given(fused=True)}
+    return {}

@@ -9,7 +9,7 @@ from .curves import Panel
 from .methods import Setting
 from .speed_up import SpeedUp, speed_up
 
-# One of ours, against the better of some rivals.
+# One of ours, against the stronger of some rivals.
 SWAP = "NatashaW over AdamW"
 DUELS = {
     SWAP: ("natashaw", ("adamw",)),
@@ -36,23 +36,26 @@ class Race:
         runs = {n: self.contest.seeds(self.contest.entrant(n)) for n in methods or self.methods}
         return Panel(self.task.title, self.task.measure, runs)
 
-    def steps_saved(self, duel: str) -> tuple[SpeedUp, str] | None:
-        """The speed-up in steps, and the rival with the better result."""
-        contest, (ours, rivals) = self.contest, DUELS[duel]
-        means = {n: contest.mean(contest.entrant(n)) for n in rivals if n in self.methods}
-        if not means or ours not in self.methods:
-            return None
+    def steps_saved(self, ours: str, rival: str) -> SpeedUp:
+        contest = self.contest
 
         def result_at(share: float) -> float:
             return contest.mean(contest.entrant(ours), max(1, round(share * contest.steps)))
 
-        rival = min(means, key=means.__getitem__)
-        return speed_up(result_at, means[rival]), rival
+        return speed_up(result_at, contest.mean(contest.entrant(rival)))
 
     def speed_ups(self, duel: str) -> dict[str, SpeedUp]:
-        """In steps and in seconds. It is empty if either side of the duel is not in the race."""
-        if not (saved := self.steps_saved(duel)):
+        """The least over the rivals, in steps and in seconds. Empty if a side is not in the race.
+
+        The rival with the better result may have so slow a step that it would flatter us.
+        """
+        ours, rivals = DUELS[duel]
+        rivals = [name for name in rivals if name in self.methods]
+        if not rivals or ours not in self.methods:
             return {}
-        steps, rival = saved
-        cheaper = fastest(self.times, rival) / fastest(self.times, DUELS[duel][0])
-        return {"steps": steps, "seconds": steps.times(cheaper)}
+        steps = {name: self.steps_saved(ours, name) for name in rivals}
+        seconds = [
+            saved.times(fastest(self.times, name) / fastest(self.times, ours))
+            for name, saved in steps.items()
+        ]
+        return {"steps": min(steps.values()), "seconds": min(seconds)}

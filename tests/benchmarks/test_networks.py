@@ -17,6 +17,7 @@ from benchmarks.training.contest import Contest
 from benchmarks.training.methods import DEFAULT_RATE
 from benchmarks.training.muon import Muon
 from benchmarks.training.physics import Poisson
+from benchmarks.training.race import Race
 from benchmarks.training.speed_up import speed_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
@@ -88,6 +89,25 @@ def test_a_rival_that_diverges_on_a_later_seed_gets_a_lower_rate():
     contest = Edge(parser().parse_args([]), "transformer")
     assert contest.tuned("sgd").lr > 0.5
     assert 0.3 < contest.entrant("sgd").lr <= 0.5
+
+
+def test_a_speed_up_is_against_the_stronger_rival_at_its_fastest():
+    class Known(Contest):
+        """Our loss is 1 / length. SOAP has the better result, and Muon the cheaper step."""
+
+        def entrant(self, name):
+            return name
+
+        def mean(self, setting, steps=None):
+            return {"muon": 4, "soap": 2}.get(setting) or self.steps / steps
+
+    race = Race(Known(parser().parse_args([]), "transformer"), ["muon", "soap", "natashaw"])
+    race.times = {"muon": 1, "soap": 9, "soap+compiled": 3, "natashaw": 5, "natashaw+fused": 2}
+    found = race.speed_ups("NatashaW over Muon or SOAP")
+    assert (found["steps"].value, found["seconds"].value) == pytest.approx((2, 4 * 1 / 2))
+    race.times["soap+compiled"] = 1.5
+    assert race.speed_ups("NatashaW over Muon or SOAP")["seconds"].value == pytest.approx(1.5)
+    assert race.speed_ups("NatashaW over AdamW") == {}
 
 
 def test_the_counter_knows_a_products_cost():
