@@ -9,6 +9,7 @@ from ..shared import cli
 from ..training.contest import fastest
 from ..training.methods import METHODS
 from ..training.race import DUELS, Race
+from ..training.speed_up import combined
 from ..training.tables import cell, describe
 
 COLUMNS = ("sgd", "adamw", "muon", "soap", "natashaw", "natashak")
@@ -33,10 +34,8 @@ def qualities(races: list[Race]) -> str:
 
 
 def _summary(races: list[Race], duel: str, measure: Callable[[list[float]], float]) -> str:
-    """A bound counts as its value."""
     found = [ratios.values() for race in races if (ratios := race.speed_ups(duel))]
-    units = zip(*found, strict=True)
-    return " / ".join(f"{measure([ratio.value for ratio in unit]):.2f}" for unit in units)
+    return " / ".join(str(combined(measure, unit)) for unit in zip(*found, strict=True))
 
 
 def speed_ups(races: list[Race]) -> str:

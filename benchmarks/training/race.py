@@ -7,7 +7,7 @@ from functools import cached_property
 from .contest import Contest, fastest
 from .curves import Panel
 from .methods import Setting
-from .speed_up import SpeedUp, speed_up
+from .speed_up import SpeedUp, combined, speed_up
 
 # One of ours, against the stronger of some rivals.
 SWAP = "NatashaW over AdamW"
@@ -58,4 +58,4 @@ class Race:
             saved.times(fastest(self.times, name) / fastest(self.times, ours))
             for name, saved in steps.items()
         ]
-        return {"steps": min(steps.values()), "seconds": min(seconds)}
+        return {"steps": combined(min, steps.values()), "seconds": combined(min, seconds)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,6 +21,15 @@ class SpeedUp(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.bound} {self.value:.2f}".strip()
+
+
+def combined(measure: Callable[[list[float]], float], ratios: Collection[SpeedUp]) -> SpeedUp:
+    """A mean, a median or the like. It is a bound itself if it depends on one."""
+    value = measure([ratio.value for ratio in ratios])
+    for bound, beyond in (("<", 1e-3), (">", 1e3)):
+        if measure([r.value * (beyond if r.bound == bound else 1) for r in ratios]) != value:
+            return SpeedUp(value, bound)
+    return SpeedUp(value)
 
 
 def speed_up(result_at: Callable[[float], float], target: float) -> SpeedUp:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import statistics
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ from benchmarks.training.methods import DEFAULT_RATE
 from benchmarks.training.muon import Muon
 from benchmarks.training.physics import Poisson
 from benchmarks.training.race import Race
-from benchmarks.training.speed_up import speed_up
+from benchmarks.training.speed_up import SpeedUp, combined, speed_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
 
@@ -134,6 +135,12 @@ def test_a_speed_up_is_exact_on_a_power_law_in_both_directions(ratio):
 @pytest.mark.parametrize(("ratio", "shown"), [(0.1, "< 0.30"), (40, "> 16.00")])
 def test_a_speed_up_beyond_the_runs_is_a_bound(ratio, shown):
     assert str(speed_up(lambda share: 2 / share**0.3, 2 * ratio**0.3)) == shown
+
+
+def test_a_summary_that_depends_on_a_bound_is_one():
+    ratios = [SpeedUp(0.25, "<"), SpeedUp(1), SpeedUp(32)]
+    measures = statistics.geometric_mean, statistics.median, min
+    assert [str(combined(measure, ratios)) for measure in measures] == ["< 2.00", "1.00", "< 0.25"]
 
 
 def test_the_exact_solution_has_no_physics_loss():
