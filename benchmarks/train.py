@@ -26,6 +26,7 @@ _REDUCED = ("sgd", "adam", "natasha2", "natasha2-auto")
 _OTHERS = ("torchzero-svrg", "pytorch_optimizer-mars")
 _LEADS = ("mars-exact", "coefficient", "snvrg", "retraction", "averaging")
 _FINE_TUNING = ("adamw", "muon", "natashaw", "natashak")
+_MANY_PASSES = 10
 
 
 class Length(NamedTuple):
@@ -39,8 +40,10 @@ class Length(NamedTuple):
 
 PUBLISHED = {
     "lenet-mnist": Length((*USUAL, *_NATASHA2), 10),
-    "lenet-cifar": Length((*USUAL, *_NATASHA2), 25, 0.4),
-    "resnet8": Length(USUAL, 20, 0.15, most_seeds=2),
+    "lenet-cifar": Length((*USUAL, *_NATASHA2), 25),
+    "resnet8": Length(
+        (*USUAL, "natasha2-paper", "natasha2-preconditioned"), 20, 0.15, most_seeds=2
+    ),
     "language-model": Length((*_RIVALS, "soap", *_DROP_IN), tuning=0.125),
     "pythia": Length(_FINE_TUNING),
     "pythia-lora": Length(_FINE_TUNING),
@@ -62,7 +65,8 @@ def race_of(args: Any, name: str) -> Race:
     passes = args.passes or length.passes
     steps = passes * task.epoch if passes and task.epoch else task.steps
     steps = 3 * (args.passes or 4) if args.quick else steps
-    task = replace(task, most_seeds=min(task.most_seeds, length.most_seeds))
+    seeds = min(task.most_seeds, length.most_seeds)
+    task = replace(task, most_seeds=seeds, makes_many_passes=(passes or 0) >= _MANY_PASSES)
 
     def fits(method: str) -> bool:
         has_data = METHODS[method].loop in ("plain", "closure") or task.epoch
@@ -88,7 +92,8 @@ def summary(race: Race) -> str:
     seeds = "one seed" if count == 1 else f"{count} seeds"
     caption = f"**{race.title}.** {contest.steps:,} gradient evaluations, {seeds}."
     if contest.tuning_steps < contest.steps:
-        caption += f" Tuned on runs of {contest.tuning_steps:,}."
+        but = ", and the weight decay on whole runs" * race.task.makes_many_passes
+        caption += f" Tuned on runs of {contest.tuning_steps:,}{but}."
     if ratios := race.speed_ups(SWAP):
         caption += " Speed-up of {}: {steps} in steps, {seconds} in seconds.".format(SWAP, **ratios)
     return f"{caption}\n\n{cli.table(rows)}"

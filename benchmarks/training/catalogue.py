@@ -31,6 +31,7 @@ class Task:
         epoch: The batches in a pass, if it is a finite sum.
         pretrained_lr: What the docs give NatashaK for this model, in place of its default.
         converges: The goal is a small gradient, so there is no weight decay.
+        makes_many_passes: Weight decay matters, so it gets a search of its own.
         is_small: Its step is short enough for compiling the optimizer to matter.
         left_out: Rivals that have no chance, or that take too long.
     """
@@ -45,6 +46,7 @@ class Task:
     embedding_lr: float | None = None
     pretrained_lr: float | None = None
     converges: bool = False
+    makes_many_passes: bool = False
     is_small: bool = True
     left_out: tuple[str, ...] = ()
     most_seeds: int = 100

@@ -70,10 +70,12 @@ class Contest:
     def validation(self, setting: Setting) -> float:
         return self.run(setting, 0, self.tuning_steps)["validation"]
 
+    def _trials(self, most: int) -> int:
+        return 1 if self.args.quick else min(most, self.args.trials)
+
     def best(self, at: Callable[[float], Setting], first: float, trials: int = 3) -> Setting:
         """The best learning rate, which must lie inside its grid."""
-        trials = 1 if self.args.quick else min(trials, self.args.trials)
-        return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, trials)))
+        return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, self._trials(trials))))
 
     def tuned(self, name: str, scheduled: bool = True) -> Setting:
         """The learning rate, then that of the embeddings, the weight decay and the momentum."""
@@ -90,10 +92,19 @@ class Contest:
         if apart:
             best = self.best(lambda lr, at=best: at.given(embedding_lr=lr), apart)
         best = min((best._replace(decay=decay) for decay in decays), key=self.validation)
-        for momentum in method.momenta:
-            if self.validation(other := best.given(momentum=momentum)) < self.validation(best):
-                return other
+        others = (best.given(momentum=momentum) for momentum in method.momenta)
+        best = next((o for o in others if self.validation(o) < self.validation(best)), best)
+        if task.makes_many_passes and max(decays):
+            return self._with_best_decay(best, STEP * max(decays))
         return best
+
+    def _with_best_decay(self, setting: Setting, first: float) -> Setting:
+        """On runs of the full length, since shorter ones prefer too little."""
+
+        def score(decay: float) -> float:
+            return self.run(setting._replace(decay=decay))["validation"]
+
+        return setting._replace(decay=best_rate(tune(score, first, self._trials(3))))
 
     def better_soap(self) -> Setting:
         """The two are one algorithm, so HeavyBall's is tried only at the other's best setting."""

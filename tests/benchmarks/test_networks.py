@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from benchmarks import __main__ as suites
+from benchmarks import train
 from benchmarks.networks.__main__ import parser
 from benchmarks.scaling.counts import Counter, counts
 from benchmarks.scaling.weights import GPT2
@@ -90,6 +91,19 @@ def test_a_rival_that_diverges_on_a_later_seed_gets_a_lower_rate():
     contest = Edge(parser().parse_args([]), "transformer")
     assert contest.tuned("sgd").lr > 0.5
     assert 0.3 < contest.entrant("sgd").lr <= 0.5
+
+
+@pytest.mark.parametrize(("rival", "ideal"), [("sgd", 3e-3), ("adamw", 0.6), ("muon", 0.04)])
+def test_a_rivals_weight_decay_suits_the_whole_run_and_not_the_short_ones(
+    monkeypatch, rival, ideal
+):
+    def run(self, setting, seed=0, steps=None):
+        is_short = steps and steps < self.steps
+        return {"validation": setting.decay if is_short else abs(math.log(setting.decay / ideal))}
+
+    monkeypatch.setattr(Contest, "run", run)
+    contest = train.race_of(train.parser().parse_args([]), "resnet8").contest
+    assert contest.tuned(rival).decay == pytest.approx(ideal, rel=0.1)
 
 
 def test_a_speed_up_is_against_the_stronger_rival_at_its_fastest():
