@@ -95,16 +95,17 @@ class Contest:
         others = (best.given(momentum=momentum) for momentum in method.momenta)
         best = next((o for o in others if self.validation(o) < self.validation(best)), best)
         if task.makes_many_passes and max(decays):
-            return self._with_best_decay(best, STEP * max(decays))
+            return self._with_best_decay(best, max(decays))
         return best
 
-    def _with_best_decay(self, setting: Setting, first: float) -> Setting:
+    def _with_best_decay(self, setting: Setting, usual: float) -> Setting:
         """On runs of the full length, since shorter ones prefer too little."""
 
-        def score(decay: float) -> float:
-            return self.run(setting._replace(decay=decay))["validation"]
+        def at(multiple: float) -> Setting:
+            return setting._replace(decay=float(f"{multiple * usual:.2g}"))
 
-        return setting._replace(decay=best_rate(tune(score, first, self._trials(3))))
+        scores = tune(lambda multiple: self.run(at(multiple))["validation"], STEP, self._trials(3))
+        return at(best_rate(scores))
 
     def better_soap(self) -> Setting:
         """The two are one algorithm, so HeavyBall's is tried only at the other's best setting."""

@@ -106,6 +106,16 @@ def test_a_rivals_weight_decay_suits_the_whole_run_and_not_the_short_ones(
     assert contest.tuned(rival).decay == pytest.approx(ideal, rel=0.1)
 
 
+@pytest.mark.parametrize(("rival", "usual"), [("sgd", 5e-4), ("adamw", 0.1)])
+def test_the_search_for_a_weight_decay_tries_the_usual_value_exactly(monkeypatch, rival, usual):
+    def run(self, setting, seed=0, steps=None):
+        return {"validation": abs(setting.decay - usual)}
+
+    monkeypatch.setattr(Contest, "run", run)
+    contest = train.race_of(train.parser().parse_args([]), "resnet8").contest
+    assert contest.tuned(rival).decay == usual
+
+
 def test_a_speed_up_is_against_the_stronger_rival_at_its_fastest():
     class Known(Contest):
         """Our loss is 1 / length. SOAP has the better result, and Muon the cheaper step."""
