@@ -1,8 +1,9 @@
 """Train at real lengths, at equal gradient evaluations, against tuned rivals.
 
 Each task has its own list of methods, which --methods replaces. NatashaW gets tuned AdamW's
-arguments, NatashaK runs at its defaults, and all others are tuned. Finished runs are saved, so the
-same command goes on after an interruption. Delete the results' folder after changing the code.
+arguments, NatashaK runs at its defaults, Natasha2 on NatashaW follows its documented recipe, and
+all others are tuned. Finished runs are saved, so the same command goes on after an interruption.
+Delete the results' folder after changing the code.
 """
 
 from __future__ import annotations

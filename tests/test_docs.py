@@ -15,6 +15,7 @@ from torch.nn.utils import parameters_to_vector
 
 import torch_natasha as tn
 from benchmarks import report
+from benchmarks.training.methods import METHODS, RECIPE
 from docs import make_reference
 from torch_natasha._engine.docstrings import described
 
@@ -69,6 +70,31 @@ def test_the_readmes_sample_learns_and_leaves_a_curve(tmp_path, monkeypatch):
     exec(blocks(PAGES[0], "python")[0], {})
     curve = EventAccumulator("runs/first").Reload().Scalars("loss")
     assert curve[-1].value < curve[0].value / 2
+
+
+def test_natasha2s_recipe_is_the_one_that_is_measured(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    loop, recipe = blocks(ROOT / "docs/natasha2.md", "python")
+
+    def trained(build):
+        torch.manual_seed(0)
+        exec(blocks(PAGES[0], "python")[0] + loop, names := {})
+        opt = build(names)
+        for batch in (batch for _ in range(5) for batch in names["data"]):
+            opt.zero_grad()
+            names["batch_loss"](batch).backward()
+            opt.step()
+        return parameters_to_vector(names["model"].parameters())
+
+    def documented(names):
+        exec(recipe, names)
+        return names["opt"]
+
+    def measured(names):
+        build = METHODS[RECIPE.method].build
+        return build(names["model"], RECIPE.lr, RECIPE.decay, objective=names["data"])
+
+    assert trained(documented).equal(trained(measured))
 
 
 def public_callables():

@@ -16,7 +16,7 @@ from ..shared.ledger import Ledger
 from ..shared.timing import seconds_per_step
 from ..shared.tuning import STEP, best_rate, tune
 from .catalogue import TASKS, Task
-from .methods import DEFAULT_RATE, METHODS, Setting, other_ways
+from .methods import DEFAULT_RATE, METHODS, RECIPE, Setting, other_ways
 from .problems import Problem
 from .run import Run, train
 
@@ -130,7 +130,9 @@ class Contest:
         return min(same, same.times(2), key=self.validation)
 
     def entrant(self, name: str) -> Setting:
-        """Our two drop-in classes are not tuned. All others are."""
+        """Our two drop-in classes and Natasha2's recipe are not tuned. All others are."""
+        if name == RECIPE.method:
+            return RECIPE
         if name in ("natashaw", "natashak"):
             return self.swapped() if name == "natashaw" else self.defaults()
         return self.stable(self.better_soap() if name == "soap" else self.tuned(name))

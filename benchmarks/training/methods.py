@@ -122,8 +122,8 @@ def _reduced(
 
 def _natasha2_preconditioned(model: nn.Module, lr: float, decay: float, **options: Any) -> Any:
     base = partial(tn.NatashaW, betas=_BETAS, weight_decay=decay)
-    recipe = {"sigma": 0, "snapshot_batches": 32, "inner_steps": 32, "coefficient": 0.5}
-    return tn.Natasha2(model.parameters(), lr, base=base, **recipe | options)
+    sizes = {"sigma": 0, "snapshot_batches": 32, "inner_steps": 32, "coefficient": 0.5}
+    return tn.Natasha2(model.parameters(), lr, base=base, **sizes | options)
 
 
 _BETAS = (0.9, 0.99)
@@ -156,7 +156,7 @@ OURS = {
         factor=6, **_STEADY,
     ),
     "natasha2-preconditioned": Method(
-        "Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective", **_DECOUPLED
+        "Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective"
     ),
     "natasha2-auto": _reduced("Natasha2, auto warm start", tn.Natasha2, warm_start="auto"),
     "natasha2-auto-adam": _reduced(
@@ -174,6 +174,8 @@ OURS = {
 }  # fmt: skip
 METHODS = RIVALS | OURS
 DEFAULT_RATE = inspect.signature(tn.NatashaK).parameters["lr"].default
+# As in docs/natasha2.md. It was chosen on the validation splits of the two LeNet tasks.
+RECIPE = Setting("natasha2-preconditioned", 0.01, 0.25)
 
 
 def other_ways(setting: Setting, compiled: bool) -> dict[str, Setting]:
