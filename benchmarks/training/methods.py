@@ -122,8 +122,8 @@ def _reduced(
 
 def _natasha2_preconditioned(model: nn.Module, lr: float, decay: float, **options: Any) -> Any:
     base = partial(tn.NatashaW, betas=_BETAS, weight_decay=decay)
-    sizes = {"sigma": 0, "snapshot_batches": 32, "inner_steps": 32, "coefficient": 0.5}
-    return tn.Natasha2(model.parameters(), lr, base=base, **sizes | options)
+    recipe = {"sigma": 0, "snapshot_batches": 32, "inner_steps": 32, "coefficient": 0.5}
+    return tn.Natasha2(model.parameters(), lr, base=base, **recipe | options)
 
 
 _BETAS = (0.9, 0.99)
