@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ..fixtures.checkpoints import LATER, SAVED_AT, build
-from ..rig import Rig, assert_same, at_saddle, smooth
+from ..rig import Rig, assert_same, at_saddle, regression, smooth
 from ..roster import ROSTER, RUNS, every_optimizer, every_run
 
 ROOT = Path(__file__).parents[2]
@@ -101,6 +101,16 @@ def test_released_checkpoints_open_whole_and_go_on(version):
         for index, slot in saved["opt"]["state"].items():
             assert_same({name: now[index][name] for name in slot}, slot)
         torch.testing.assert_close(rig.run(LATER).weights(), later, rtol=0, atol=1e-6, msg=str(key))
+
+
+def test_saga_refuses_to_resume_on_batches_that_differ_in_the_last_bit():
+    saved, rounded = Rig("SAGA", "plain", model=smooth).run(3).save(), regression()
+    rounded[0][1][0] = rounded[0][1][0].nextafter(torch.ones(2))
+    rig = Rig("SAGA", "plain", model=smooth, batches=rounded).load(saved)
+    with pytest.raises(ValueError, match="save them beside the checkpoint"):
+        rig.step()
+    assert_same(rig.model.state_dict(), saved["model"])
+    assert_same(rig.opt.state_dict()["state"], saved["opt"]["state"])
 
 
 @every_run

@@ -54,6 +54,8 @@ class Catalogue:
         if fingerprint not in (None, self.fingerprint):
             raise ValueError(
                 _CHANGING.format(problem="they differ from the table's, in content or order")
+                + " If you compute the batches, save them beside the checkpoint, because another "
+                "processor may round them differently."
             )
         sizes = [sum(self._ranks.gather(self._ledger.size(batch))) for batch in self._batches]
         self.shares = [size / sum(sizes) for size in sizes]
