@@ -93,8 +93,11 @@ def summary(race: Race) -> str:
     seeds = "one seed" if count == 1 else f"{count} seeds"
     caption = f"**{race.title}.** {contest.steps:,} gradient evaluations, {seeds}."
     if contest.tuning_steps < contest.steps:
-        but = ", and the weight decay on whole runs" * race.task.makes_many_passes
-        caption += f" Tuned on runs of {contest.tuning_steps:,}{but}."
+        decay = " and weight decay" * race.task.makes_many_passes
+        caption += (
+            f" Tuned on runs of {contest.tuning_steps:,}, and then the learning rate{decay} on"
+            " whole runs."
+        )
     if ratios := race.speed_ups(SWAP):
         caption += " Speed-up of {}: {steps} in steps, {seconds} in seconds.".format(SWAP, **ratios)
     return f"{caption}\n\n{cli.table(rows)}"

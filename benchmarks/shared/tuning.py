@@ -12,10 +12,13 @@ def _round(lr: float) -> float:
     return float(f"{lr:.2g}")
 
 
-def tune(score: Callable[[float], float], middle: float, trials: int) -> dict[float, float]:
+def tune(
+    score: Callable[[float], float], middle: float, trials: int, upward: bool = False
+) -> dict[float, float]:
     """Scores by rate. It walks downhill while the best rate is at an edge, and then refines.
 
     A method whose best rate is still at an edge after `trials` gets more, up to twice as many.
+    With `upward`, the second trial is above `middle` and not below it.
     """
     scores: dict[float, float] = {}
     rate = middle
@@ -31,7 +34,8 @@ def tune(score: Callable[[float], float], middle: float, trials: int) -> dict[fl
             if _round(rate) in scores:
                 return scores
         else:
-            rate = best / STEP if at == 0 else best * STEP
+            goes_up = at > 0 or (upward and len(scores) == 1)
+            rate = best * STEP if goes_up else best / STEP
 
 
 def best_rate(scores: dict[float, float]) -> float:

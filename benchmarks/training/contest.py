@@ -78,7 +78,10 @@ class Contest:
         return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, self._trials(trials))))
 
     def tuned(self, name: str, scheduled: bool = True) -> Setting:
-        """The learning rate, then that of the embeddings, the weight decay and the momentum."""
+        """The learning rate, then that of the embeddings, the weight decay and the momentum.
+
+        What short runs misjudge is then tuned again on whole ones.
+        """
         method, task = METHODS[name], self.task
         decays = (0.0,) if task.converges else method.decays
         scheduled = scheduled and not (task.converges and method.steady)
@@ -95,8 +98,16 @@ class Contest:
         others = (best.given(momentum=momentum) for momentum in method.momenta)
         best = next((o for o in others if self.validation(o) < self.validation(best)), best)
         if task.makes_many_passes and max(decays):
-            return self._with_best_decay(best, max(decays))
-        return best
+            best = self._with_best_decay(best, max(decays))
+        return self._with_best_lr(best) if self.tuning_steps < self.steps else best
+
+    def _with_best_lr(self, setting: Setting) -> Setting:
+        """On runs of the full length, whose longer warm-up may allow a higher one."""
+
+        def score(lr: float) -> float:
+            return self.run(setting._replace(lr=lr))["validation"]
+
+        return setting._replace(lr=best_rate(tune(score, setting.lr, self._trials(3), upward=True)))
 
     def _with_best_decay(self, setting: Setting, usual: float) -> Setting:
         """On runs of the full length, since shorter ones prefer too little."""

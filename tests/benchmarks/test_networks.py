@@ -106,6 +106,20 @@ def test_a_rivals_weight_decay_suits_the_whole_run_and_not_the_short_ones(
     assert contest.tuned(rival).decay == pytest.approx(ideal, rel=0.1)
 
 
+@pytest.mark.parametrize("task", ["resnet8", "language-model"])
+@pytest.mark.parametrize("ideal", [0.0016, 0.025])
+def test_a_rivals_learning_rate_suits_the_whole_run_and_not_the_short_ones(
+    monkeypatch, task, ideal
+):
+    def run(self, setting, seed=0, steps=None):
+        is_short = steps and steps < self.steps
+        return {"validation": abs(math.log(setting.lr / (0.004 if is_short else ideal)))}
+
+    monkeypatch.setattr(Contest, "run", run)
+    contest = train.race_of(train.parser().parse_args([]), task).contest
+    assert contest.tuned("adamw").lr == pytest.approx(ideal, rel=0.3)
+
+
 @pytest.mark.parametrize(("rival", "usual"), [("sgd", 5e-4), ("adamw", 0.1)])
 def test_the_search_for_a_weight_decay_tries_the_usual_value_exactly(monkeypatch, rival, usual):
     def run(self, setting, seed=0, steps=None):
