@@ -52,7 +52,7 @@ def _race(contest: Contest) -> None:
             "Optimizer": METHODS[name].title,
             "Learning rate": setting.lr,
             "Training loss": _last_loss(runs[name][0]),
-            contest.task.measure: cell([runs[name][0]["test"]]),
+            contest.task.measure: cell(contest.task, [runs[name][0]["test"]]),
             "Seconds": f"{contest.steps * times[name]:.1f}",
         }
         for name, setting in settings.items()

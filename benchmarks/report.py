@@ -68,8 +68,9 @@ def _long_races() -> dict[str, Race]:
 
 def _headline(races: list[Race]) -> list[dict[str, str]]:
     def mean(race: Race, name: str) -> str:
-        contest = race.contest
-        return cell([contest.mean(contest.entrant(name))]) if name in race.methods else ""
+        if name not in race.methods:
+            return ""
+        return cell(race.task, [race.contest.mean(race.contest.entrant(name))])
 
     return [
         {"Task": race.task.title, "Measure": race.task.measure}

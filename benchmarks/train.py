@@ -83,7 +83,7 @@ def summary(race: Race) -> str:
     rows = [
         {
             "Optimizer": METHODS[name].title,
-            race.task.measure: cell(tests[name]),
+            race.task.measure: cell(race.task, tests[name]),
             "Seconds": f"{contest.steps * fastest(race.times, name):,.0f}",
             "Setting": describe(setting),
         }

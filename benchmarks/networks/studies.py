@@ -21,12 +21,12 @@ Rows = list[dict[str, str]]
 
 
 def _cells(contest: Contest, columns: dict[str, Setting]) -> dict[str, str]:
-    cells = {column: cell(contest.tests(setting)) for column, setting in columns.items()}
+    cells = {column: cell(contest.task, contest.tests(each)) for column, each in columns.items()}
     return {"Task": contest.task.title} | cells
 
 
 def _change(contest: Contest, before: Setting, after: Setting) -> str:
-    return f"{cell(contest.tests(before))} → {cell(contest.tests(after))}"
+    return " → ".join(cell(contest.task, contest.tests(each)) for each in (before, after))
 
 
 def same_arguments(contests: list[Contest]) -> Rows:
@@ -79,8 +79,8 @@ def parts(contests: list[Contest]) -> Rows:
 def rates(contests: list[Contest]) -> Rows:
     """NatashaK at multiples of the learning rate that the docs advise, on one seed."""
     return [
-        {"Task": c.task.title, "Tuned AdamW": cell([c.run(c.tuned("adamw"))["test"]])}
-        | {f"{f:g} x": cell([c.run(c.defaults(factor=f))["test"]]) for f in _FACTORS}
+        {"Task": c.task.title, "Tuned AdamW": cell(c.task, [c.run(c.tuned("adamw"))["test"]])}
+        | {f"{f:g} x": cell(c.task, [c.run(c.defaults(factor=f))["test"]]) for f in _FACTORS}
         for c in contests
     ]
 
@@ -90,8 +90,8 @@ def searches(contests: list[Contest]) -> Rows:
     return [
         {
             "Task": c.task.title,
-            "Without a closure": cell([c.run(c.defaults())["test"]]),
-            "With one": cell([run["test"]]),
+            "Without a closure": cell(c.task, [c.run(c.defaults())["test"]]),
+            "With one": cell(c.task, [run["test"]]),
             "Work in searches": f"{1 - run.get('updates', c.steps) / c.steps:.1%}",
         }
         for c in contests

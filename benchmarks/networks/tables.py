@@ -27,7 +27,7 @@ def qualities(races: list[Race]) -> str:
         best = min(tests, key=lambda name: statistics.fmean(tests[name]))
         row = {"Task": race.title, "Steps": race.contest.steps, "Measure": race.task.measure}
         for name in COLUMNS:
-            text = cell(tests[name]) if name in tests else "not run"
+            text = cell(race.task, tests[name]) if name in tests else "not run"
             row[METHODS[name].title] = f"**{text}**" if name == best else text
         rows.append(row)
     return cli.table(rows)

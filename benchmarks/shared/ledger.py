@@ -21,10 +21,14 @@ class Ledger:
 
     def __init__(self, path: Path, read_only: bool = False) -> None:
         self._path, self._read_only = path, read_only
+        self._text = ""
+        self._parsed: list[dict[str, Any]] = []
 
     def _lines(self) -> list[dict[str, Any]]:
         text = self._path.read_text(encoding="utf-8") if self._path.exists() else ""
-        return [json.loads(line) for line in text.splitlines()]
+        if text != self._text:
+            self._text, self._parsed = text, [json.loads(line) for line in text.splitlines()]
+        return self._parsed
 
     def result(self, key: dict[str, Any], compute: Callable[[], Any]) -> Any:
         """The result that is stored under `key`, computed if there is none."""

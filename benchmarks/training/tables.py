@@ -6,14 +6,17 @@ import math
 import statistics
 
 from ..shared import cli
+from .catalogue import Task
 from .methods import Setting
 
 
-def cell(values: list[float]) -> str:
+def cell(task: Task, values: list[float]) -> str:
     mean = statistics.fmean(values)
     if not math.isfinite(mean):
         return "diverged"
-    styles = {1e-4: ".1e", 0.5: ".4f", 0.95: ".2f", 8: ".3f", 50: ".2f", math.inf: ".1f"}
+    if "%" in task.measure:
+        return cli.spread(values, ".2f")
+    styles = {1e-4: ".1e", 0.5: ".4f", 10: ".3f", math.inf: ".1f"}
     return cli.spread(values, next(style for limit, style in styles.items() if mean < limit))
 
 
