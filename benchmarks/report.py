@@ -30,7 +30,7 @@ RESULTS = ROOT / "benchmarks/results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _COLLECTED = ("scaling", "saddles", "finite_sums", "theorem", "overhead", "eigen", "rates")
 _STUDIED = ("lenet-mnist", "mlp-fashion", "transformer", "physics")
-_PRETRAINED = ("pythia", "pythia-lora", "distilgpt2", "distilgpt2-lora")
+_PRETRAINED = ("pythia", "pythia-lora", "distilgpt2", "distilgpt2-lora", "resnet18")
 _PICTURED = ("lenet-mnist", "resnet8", "language-model")
 _VARIED = (
     "lenet-mnist", "lenet-cifar", "resnet8", "subword-128", "subword-256", "subword-512",
