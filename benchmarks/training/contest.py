@@ -116,7 +116,9 @@ class Contest:
             return setting._replace(decay=float(f"{multiple * usual:.2g}"))
 
         scores = tune(lambda multiple: self.run(at(multiple))["validation"], STEP, self._trials(3))
-        return at(best_rate(scores))
+        found = at(best_rate(scores))
+        was_tuned_on_whole_runs = self.tuning_steps == self.steps
+        return min(found, setting, key=self.validation) if was_tuned_on_whole_runs else found
 
     def better_soap(self) -> Setting:
         """The two are one algorithm, so HeavyBall's is tried only at the other's best setting."""

@@ -130,6 +130,15 @@ def test_the_search_for_a_weight_decay_tries_the_usual_value_exactly(monkeypatch
     assert contest.tuned(rival).decay == usual
 
 
+def test_the_search_for_a_weight_decay_keeps_none_where_a_whole_run_was_best_so(monkeypatch):
+    def run(self, setting, seed=0, steps=None):
+        return {"validation": setting.decay}
+
+    monkeypatch.setattr(Contest, "run", run)
+    contest = train.race_of(train.parser().parse_args([]), "lenet-cifar").contest
+    assert contest.tuned("sgd").decay == 0
+
+
 def test_a_speed_up_is_against_the_stronger_rival_at_its_fastest():
     class Known(Contest):
         """Our loss is 1 / length. SOAP has the better result, and Muon the cheaper step."""
