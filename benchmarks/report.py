@@ -92,6 +92,7 @@ def blocks() -> dict[str, str | None]:
     studied = [contest for contest in contests if contest.name in _STUDIED]
     pretrained = [Contest(_arguments(networks), name) for name in _PRETRAINED]
     races = list(map(networks.race_of, contests))
+    brief = [networks.race_of(c) for c in pretrained if c.name not in train.PUBLISHED]
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
     varied.append(train.race_of(_arguments(train), "distilgpt2-2048"))
@@ -103,6 +104,7 @@ def blocks() -> dict[str, str | None]:
         "output-layer": _table(studies.output_layer, contests),
         "against-muon": _table(studies.against_muon, contests),
         "short-runs": _complete(tables.qualities, races),
+        "short-fine-tuning": _complete(tables.qualities, brief),
         "speed-ups": _complete(tables.speed_ups, races),
         "step-costs": _complete(tables.step_costs, races),
         "parts": _table(studies.parts, studied),

@@ -22,7 +22,8 @@ from .training.tables import cell, describe
 
 _RIVALS, _DROP_IN = ("sgd", "adamw", "muon"), ("natashaw", "natashak")
 USUAL = (*_RIVALS, *_DROP_IN)
-_NATASHA2 = ("natasha2-paper", "natasha2", "natasha2-preconditioned")
+_RECIPES = ("natasha2-preconditioned", "natasha2-adamw-decay")
+_NATASHA2 = ("natasha2-paper", "natasha2", *_RECIPES)
 _REDUCED = ("sgd", "adam", "natasha2", "natasha2-auto")
 _OTHERS = ("torchzero-svrg", "pytorch_optimizer-mars")
 _LEADS = ("mars-exact", "coefficient", "snvrg", "retraction", "averaging")
@@ -42,9 +43,7 @@ class Length(NamedTuple):
 PUBLISHED = {
     "lenet-mnist": Length((*USUAL, *_NATASHA2), 10),
     "lenet-cifar": Length((*USUAL, *_NATASHA2), 25),
-    "resnet8": Length(
-        (*USUAL, "natasha2-paper", "natasha2-preconditioned"), 20, 0.15, most_seeds=2
-    ),
+    "resnet8": Length((*USUAL, "natasha2-paper", *_RECIPES), 20, 0.15, most_seeds=2),
     "language-model": Length((*_RIVALS, "soap", *_DROP_IN), tuning=0.125),
     "pythia": Length(_FINE_TUNING),
     "pythia-lora": Length(_FINE_TUNING),

@@ -22,11 +22,12 @@ _SUMMARIES = {
 
 def qualities(races: list[Race]) -> str:
     rows = []
+    columns = [name for name in COLUMNS if any(name in race.methods for race in races)]
     for race in races:
         tests = {name: race.contest.tests(setting) for name, setting in race.settings.items()}
         best = min(tests, key=lambda name: statistics.fmean(tests[name]))
         row = {"Task": race.title, "Steps": race.contest.steps, "Measure": race.task.measure}
-        for name in COLUMNS:
+        for name in columns:
             text = cell(race.task, tests[name]) if name in tests else "not run"
             row[METHODS[name].title] = f"**{text}**" if name == best else text
         rows.append(row)

@@ -146,6 +146,8 @@ class Contest:
         """Our two drop-in classes and Natasha2's recipe are not tuned. All others are."""
         if name == RECIPE.method:
             return RECIPE
+        if name == "natasha2-adamw-decay":
+            return RECIPE._replace(decay=self.tuned("adamw").decay)
         if name in ("natashaw", "natashak"):
             return self.swapped() if name == "natashaw" else self.defaults()
         return self.stable(self.better_soap() if name == "soap" else self.tuned(name))

@@ -15,6 +15,7 @@ from .methods import METHODS, RIVALS
 _COLOURS = {
     "sgd": "C7", "adam": "C0", "adamw": "C0", "muon": "C2", "soap": "C4", "natashaw": "C3",
     "natashak": "C1", "natasha2": "C5", "natasha2-paper": "C5", "natasha2-preconditioned": "C6",
+    "natasha2-adamw-decay": "C9",
 }  # fmt: skip
 
 
@@ -63,6 +64,7 @@ def plot(path: Path, panels: list[Panel]) -> None:
                 axes.fill_between(steps, values.min(0), values.max(0), fc=colour(name), alpha=0.15)
                 later += list(values.mean(0)[len(steps) // 4 :])
         axes.set(title=panel.title, xlabel="Gradient evaluations", ylabel=panel.measure)
+        axes.locator_params(axis="x", nbins=5)
         if "norm" in panel.measure:
             axes.set_yscale("log")
         elif (

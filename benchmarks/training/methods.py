@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,6 +132,7 @@ _ADAMS: dict[str, Any] = _DECOUPLED | {"momenta": (0.8, 0.95), "tunes_embeddings
 _MATRIX: dict[str, Any] = _ADAMS | {"family": "matrix"}
 _ALONE = {"coefficient": 0, "snapshot_batches": 1, "inner_steps": 200}
 _STEADY: dict[str, Any] = {"loop": "objective", "steady": True}
+_PRECONDITIONED = Method("Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective")
 
 RIVALS = {
     "sgd": Method("SGD", _plain(torch.optim.SGD, momentum=0.9, fused=True), momenta=(0.8, 0.95)),
@@ -155,9 +156,8 @@ OURS = {
         "Natasha2, the paper's update", _plain(tn.Natasha2, momentum=0, iterate="random"),
         factor=6, **_STEADY,
     ),
-    "natasha2-preconditioned": Method(
-        "Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective"
-    ),
+    "natasha2-preconditioned": _PRECONDITIONED,
+    "natasha2-adamw-decay": replace(_PRECONDITIONED, title="Natasha2 on NatashaW, AdamW's decay"),
     "natasha2-auto": _reduced("Natasha2, auto warm start", tn.Natasha2, warm_start="auto"),
     "natasha2-auto-adam": _reduced(
         "Natasha2, auto warm start, Adam", tn.Natasha2, "adam", warm_start="auto",

@@ -16,7 +16,7 @@ from benchmarks.scaling.counts import Counter, counts
 from benchmarks.scaling.weights import GPT2
 from benchmarks.training.catalogue import TASKS
 from benchmarks.training.contest import Contest
-from benchmarks.training.methods import DEFAULT_RATE
+from benchmarks.training.methods import DEFAULT_RATE, RECIPE
 from benchmarks.training.muon import Muon
 from benchmarks.training.physics import Poisson
 from benchmarks.training.race import Race
@@ -91,6 +91,16 @@ def test_a_rival_that_diverges_on_a_later_seed_gets_a_lower_rate():
     contest = Edge(parser().parse_args([]), "transformer")
     assert contest.tuned("sgd").lr > 0.5
     assert 0.3 < contest.entrant("sgd").lr <= 0.5
+
+
+@pytest.mark.parametrize("best", [0.01, 0.1])
+def test_the_recipe_can_borrow_tuned_adamws_decay_and_nothing_else(best):
+    class Decays(Contest):
+        def run(self, setting, seed=0, steps=None):
+            return {"validation": abs(setting.decay - best) + math.log(setting.lr / 1e-3) ** 2}
+
+    borrowed = Decays(parser().parse_args([]), "transformer").entrant("natasha2-adamw-decay")
+    assert borrowed == RECIPE._replace(decay=best)
 
 
 @pytest.mark.parametrize(("rival", "ideal"), [("sgd", 3e-3), ("adamw", 0.6), ("muon", 0.04)])
