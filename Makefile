@@ -1,4 +1,4 @@
-# Each command builds its own environment. To use one that you already have: make test VENV=path
+# Each command builds its own environment. To have it install into yours: make test VENV=path
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
