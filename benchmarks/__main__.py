@@ -11,6 +11,7 @@ SUITES = {
     "demo": "NatashaW, Natasha2, SGD and Adam on MNIST, in a minute",
     "train": "MNIST, CIFAR-10, a language model and fine-tuning, at real lengths",
     "networks": "Short runs on many tasks, against SGD, AdamW, Muon and SOAP",
+    "zoo": "NatashaW against AdamW on 20 architectures that we did not write",
     "scaling": "The time, kernels, memory and traffic of a step, up to GPT-2's size",
     "finite_sums": "minimize against L-BFGS, in seconds to a small gradient",
     "saddles": "Gradients needed from at or near a saddle",

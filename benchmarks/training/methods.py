@@ -68,8 +68,8 @@ def _plain(kind: Any, **defaults: Any) -> Any:
         model: nn.Module, lr: float, decay: float, embedding_lr: float | None = None, **given: Any
     ) -> Any:
         options = defaults | given
-        if "betas" in options and "momentum" in options:
-            options["betas"] = options.pop("momentum"), options["betas"][1]
+        if "betas" in options:
+            options["betas"] = tuple(map(options.pop, ("momentum", "beta2"), options["betas"]))
         params = groups(model, embedding_lr, options.pop("plain_output", False))
         return kind(params, lr=lr, weight_decay=decay, **options)
 
