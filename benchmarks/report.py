@@ -21,9 +21,13 @@ from .shared import cli
 from .shared.ledger import MissingRunError
 from .training import curves
 from .training.contest import Contest
-from .training.methods import METHODS
+from .training.methods import METHODS, RULE
 from .training.race import SWAP, Race
 from .training.tables import cell
+from .zoo import __main__ as zoo
+from .zoo import tables as zoo_tables
+from .zoo.catalogue import ARCHITECTURES, SMALL
+from .zoo.comparison import Comparison
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks/results"
@@ -42,8 +46,9 @@ T = TypeVar("T")
 
 
 def _arguments(suite: Any) -> Any:
+    """The published runs of all suites but the zoo are those of release 0.3.0."""
     args = suite.parser().parse_args(["--results", str(RESULTS)])
-    args.read_only = True
+    args.read_only, args.version = True, RULE if suite is zoo else 3
     return args
 
 
@@ -96,7 +101,12 @@ def blocks() -> dict[str, str | None]:
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
     varied.append(train.race_of(_arguments(train), "distilgpt2-2048"))
+    architectures, small = (
+        [Comparison(_arguments(zoo), name) for name in names] for names in (ARCHITECTURES, SMALL)
+    )
     return {
+        "zoo": _complete(zoo_tables.architectures, architectures),
+        "small-problems": _complete(zoo_tables.small_problems, small),
         "headline": _table(_headline, long),
         "train": _complete(lambda some: "\n\n".join(map(train.summary, some)), long),
         "lengths": _table(_lengths, varied),

@@ -33,7 +33,7 @@ ROSTER = {
     "Natasha1": Entry(0.02, {"full": True, "iterate": "average"}, finite_sum=True),
     "Natasha15": Entry(0.02, {**SHORT, "sub_epochs": 2, "iterate": "random"}),
     "Natasha2": Entry(0.02, {**SEARCHING, "curvature": "oja", "curvature_tol": 20.0}),
-    "NatashaK": Entry(0.02, {**SHORT, "rank": 1, "outer_steps": 3}, takes_base=False),
+    "NatashaK": Entry(0.02, {**SHORT, "rank": 1}, takes_base=False),
     "PAGE": Entry(0.1, SHORT),
     "PerturbedSGD": Entry(0.1, {"perturb": "stalled", "grad_tol": 1e3}, replays=False),
     "PolyakSGD": Entry(0.1),

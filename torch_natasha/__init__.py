@@ -7,6 +7,7 @@ from ._diagnostics.eigenpair import Eigenpair, min_eigenpair
 from ._diagnostics.spectrum import Spectrum, spectrum
 from ._global.lipschitz import GlobalBound, lipschitz_search
 from ._global.multistart import multistart
+from ._matrix.natashaw import NatashaW
 from ._minimize.minimize import minimize
 from ._oracle import Objective
 from ._stats import Stats, TensorBoardLogger
@@ -19,7 +20,6 @@ from .optimizers.natasha1 import Natasha1
 from .optimizers.natasha2 import Natasha2
 from .optimizers.natasha15 import Natasha15
 from .optimizers.natashak import NatashaK
-from .optimizers.natashaw import NatashaW
 from .optimizers.page import PAGE
 from .optimizers.perturbed_sgd import PerturbedSGD
 from .optimizers.polyak_sgd import PolyakSGD
@@ -41,7 +41,7 @@ from .optimizers.svrg import SVRG
 from .optimizers.zo_sgd import ZOSGD
 from .optimizers.zo_svrg import ZOSVRG
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AAM",

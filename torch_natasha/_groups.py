@@ -14,7 +14,7 @@ from ._vectors import Space, Vector, local
 Group = dict[str, Any]
 CODE = {"prox", "minimizer"}  # The keys of a group that hold functions, which no checkpoint has.
 HEADER = "torch_natasha"  # The key, in the first group, of a checkpoint's header.
-_EVERY_STEP = ("params", "lr", "schedule_step")
+_EVERY_STEP = ("params", "lr", "schedule_step", "scheduled_lr")
 
 
 def parameters(groups: list[Group]) -> list[Tensor]:

@@ -25,3 +25,11 @@ def full_precision(device: torch.device) -> Iterator[None]:
             stack.callback(torch.set_float32_matmul_precision, precision)
             torch.set_float32_matmul_precision("highest")
         yield
+
+
+def has_coarse_products() -> bool:
+    """Whether a CPU may round float32 products to bfloat16, as the precision "medium" allows."""
+    if hasattr(torch.backends, "fp32_precision"):  # From torch 2.9 on.
+        backends: Any = torch.backends
+        return backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")
+    return torch.get_float32_matmul_precision() == "medium"

@@ -1,17 +1,78 @@
-"""A parameter's state under FSDP2: this process's part, the DTensor, and the whole."""
+"""Sharded parameters, and their state: this process's part, the DTensor, and the whole."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ._vectors import local
 
 # Which of a parameter's dimensions a tensor's first ones are. None is a dimension of its own.
 Dims = Sequence[int | None]
+
+
+class Split(NamedTuple):
+    """A dimension of a parameter, and the processes among which it is split.
+
+    Attributes:
+        place: This process's, among the `processes`.
+        interleaved: The dimension has this many blocks, each of which is split by itself.
+    """
+
+    dim: int
+    place: int
+    processes: int
+    interleaved: int
+    group: Any
+    device_type: str
+
+
+def splits_of(p: Any) -> list[Split]:
+    mesh: Any = getattr(p, "device_mesh", None)
+    return [
+        Split(
+            placement.dim, mesh.get_local_rank(axis), mesh.size(axis),
+            getattr(placement, "split_factor", 1), mesh.get_group(axis), mesh.device_type,
+        )
+        for axis, placement in enumerate(getattr(p, "placements", ()))
+        if hasattr(placement, "dim") and mesh.size(axis) > 1
+    ]  # fmt: skip
+
+
+def _chunk(indices: Sequence[int], count: int, which: int) -> Sequence[int]:
+    """As `torch.chunk` cuts, which leaves the last ones short or empty."""
+    size = -(-len(indices) // count)
+    return indices[which * size : (which + 1) * size]
+
+
+def own_indices(length: int, splits: Sequence[Split]) -> Sequence[int]:
+    """Those that this process holds of a dimension, given that dimension's splits."""
+    indices: Sequence[int] = range(length)
+    for split in splits:
+        blocks = (_chunk(indices, split.interleaved, k) for k in range(split.interleaved))
+        parts = [_chunk(block, split.processes, split.place) for block in blocks]
+        indices = parts[0] if len(parts) == 1 else [index for part in parts for index in part]
+    return indices
+
+
+def all_reduce_(value: Tensor, splits: Sequence[Split], op: str = "SUM") -> Tensor:
+    for split in splits:
+        # Under CPU offload, the mesh's backend may not take the weights' device.
+        sent = value.to(split.device_type).contiguous()
+        dist.all_reduce(sent, getattr(dist.ReduceOp, op), group=split.group)
+        value.copy_(sent)
+    return value
+
+
+def placed_like(p: Any, gradient: Any) -> Tensor:
+    """Sharded as the weight is. Tensor parallelism leaves some gradients as partial sums."""
+    if not hasattr(gradient, "placements") or gradient.placements == p.placements:
+        return gradient
+    return gradient.redistribute(p.device_mesh, p.placements)
 
 
 def _placements(p: Any, dims: Dims) -> list[Any]:
@@ -22,7 +83,10 @@ def _placements(p: Any, dims: Dims) -> list[Any]:
             return place
         if place.dim not in dims:
             return Replicate()
-        return place if dims.index(place.dim) == place.dim else type(place)(dims.index(place.dim))
+        if dims.index(place.dim) == place.dim:
+            return place
+        strided = {"split_factor": place.split_factor} if hasattr(place, "split_factor") else {}
+        return type(place)(dims.index(place.dim), **strided)
 
     return list(map(moved, p.placements))
 
@@ -76,10 +140,11 @@ def own_part(p: Any, value: Any, dims: Dims | None = None) -> Tensor:
         return local(value)
     if not hasattr(p, "device_mesh") or value.shape != whole_shape(p, value, dims):
         return value
-    from torch.distributed.tensor import Replicate
-
-    copies = type(p.data).from_local(value, p.device_mesh, [Replicate()] * p.device_mesh.ndim)
-    return local(copies.redistribute(placements=_placements(p, dims)))  # It sends nothing.
+    splits = [split for split in splits_of(p) if split.dim in dims]
+    for dim in {split.dim for split in splits}:
+        own = own_indices(p.shape[dim], [split for split in splits if split.dim == dim])
+        value = value.index_select(dims.index(dim), value.new_tensor(own, dtype=torch.long))
+    return value
 
 
 def _check_shard(p: Any, value: Any, dims: Dims) -> None:

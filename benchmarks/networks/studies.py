@@ -15,7 +15,7 @@ _PARTS: dict[str, dict[str, Any]] = {
     "As it is": {},
     "`precondition=False`": {"precondition": False},
     "`rank=8`": {"rank": 8},
-    "bfloat16 momentum": {"state_dtype": "bfloat16"},
+    "bfloat16 state": {"state_dtype": "bfloat16"},
 }
 Rows = list[dict[str, str]]
 

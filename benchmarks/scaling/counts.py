@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import weakref
 from typing import Any
 
@@ -10,8 +9,6 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-
-from torch_natasha._rule.rule import REFRESH_EVERY
 
 from .weights import OPTIMIZERS, Size, Stepper, state_bytes, weights
 
@@ -64,20 +61,18 @@ class Counter(TorchDispatchMode):
 
 
 def counts(name: str, size: Size) -> dict[str, str]:
-    """Means over a cycle of refreshes."""
     with torch.device("meta"):
         model = weights(*size)
     method, options = COUNTED[name]
     stepper, whole = Stepper(model, method, **options), sum(p.nbytes for p in model.parameters())
-    steps = REFRESH_EVERY if method == "natashaw" else 1
     with Counter() as counter:
-        stepper.advance(steps)
+        stepper.advance(1)
     held = state_bytes(stepper.opt)
     return {
         "Optimizer": name,
-        "Kernels": f"{math.ceil(counter.kernels / steps):,}",
-        "GB moved": f"{counter.moved / steps / 1e9:.1f}",
-        "GFLOP in products": f"{counter.operations / steps / 1e9:,.0f}",
+        "Kernels": f"{counter.kernels:,}",
+        "GB moved": f"{counter.moved / 1e9:.1f}",
+        "GFLOP in products": f"{counter.operations / 1e9:,.0f}",
         "State": f"{held / whole:.2f}",
         "Peak, with the state": f"{(held + counter.peak) / whole:.2f}",
     }

@@ -9,9 +9,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
-
-from torch_natasha._rule.rule import REFRESH_EVERY
+from torch import nn
 
 from .weights import Size, Stepper, state_bytes, weights
 
@@ -23,21 +21,20 @@ def _rank(rank: int, ranks: int, size: Size, folder: str) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
     model = fully_shard(nn.Sequential(weights(*size)), mesh=init_device_mesh("cpu", (ranks,)))
-    stepper, sent = Stepper(model, "natashaw"), []
-
-    def counted(tensor: Tensor, *args: Any, reduce: Any = dist.all_reduce, **kwargs: Any) -> None:
-        sent.append(tensor.nbytes)
-        reduce(tensor, *args, **kwargs)
-
-    with mock.patch.object(dist, "all_reduce", counted):
-        stepper.advance(REFRESH_EVERY)
+    stepper = Stepper(model, "natashaw")
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as sums,
+        mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as trades,
+    ):
+        stepper.advance(1)
+    sent = [call.args[0].nbytes for call in sums.call_args_list + trades.call_args_list]
     whole = sum(p.numel() * p.element_size() for p in model.parameters())
     row = {
         "Processes": ranks,
         "Parameters, MB": f"{whole / 1e6:.0f}",
         "State on each, MB": f"{state_bytes(stepper.opt) / 1e6:.0f}",
-        "All-reduced in a step, MB": f"{sum(sent) / REFRESH_EVERY / 1e6:.1f}",
-        "All-reduces in a step": f"{len(sent) / REFRESH_EVERY:.0f}",
+        "Sent by each in a step, MB": f"{sum(sent) / 1e6:.1f}",
+        "Collectives in a step": len(sent),
     }
     torch.save(row, Path(folder) / f"{rank}.pt")
     dist.destroy_process_group()

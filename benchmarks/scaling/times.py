@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_natasha._rule.rule import REFRESH_EVERY
-
 from ..shared.timing import seconds_per_step
 from .weights import OPTIMIZERS, Size, Stepper, weights
+
+_STEPS = 8
 
 
 def own_time(size: Size, device: torch.device, fused: bool) -> dict[str, Any]:
@@ -22,9 +22,7 @@ def own_time(size: Size, device: torch.device, fused: bool) -> dict[str, Any]:
         name: Stepper(weights(*size).to(device), method, **options).advance
         for name, (method, options) in chosen.items()
     }
-    for name in runs.keys() - {"Muon"}:  # Both graphs get compiled.
-        runs[name](REFRESH_EVERY)
-    seconds = seconds_per_step(runs, REFRESH_EVERY, 1, device)
+    seconds = seconds_per_step(runs, _STEPS, 1, device)
     count = sum(p.numel() for p in weights(*size).parameters())
     ours = min(seconds["NatashaW"], seconds.get("`fused`", torch.inf))
     return (
@@ -72,7 +70,7 @@ def whole_step(name: str, device: torch.device) -> dict[str, Any]:
 
     passes = seconds_per_step({"passes": backward}, 2, 1, device)["passes"]
     runs = {method: Stepper(model, method).advance for method in ("adamw", "natashaw")}
-    adamw, ours = seconds_per_step(runs, REFRESH_EVERY, 1, device).values()
+    adamw, ours = seconds_per_step(runs, _STEPS, 1, device).values()
     return {
         "Model": name,
         "Forward and backward": f"{passes:.3g}",

@@ -8,9 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_natasha._rule.rule import EARLY_STEPS
-from torch_natasha._rule.state import CLOCK
-
 from ..training.methods import METHODS
 
 Size = tuple[int, int, int]  # Width, blocks and vocabulary.
@@ -33,15 +30,12 @@ def weights(width: int, blocks: int, vocabulary: int) -> nn.Module:
 
 
 class Stepper:
-    """An optimizer on fixed random gradients. Ours is past its early, more frequent refreshes."""
+    """An optimizer on fixed random gradients."""
 
     def __init__(self, model: nn.Module, method: str, **options: Any) -> None:
         self._gradients = {p: torch.empty_like(p).uniform_(-1, 1) for p in model.parameters()}
         self.opt = METHODS[method].build(model, 1e-4, 0.01, **options)
         self.advance(2)
-        for slot in self.opt.state.values():
-            if CLOCK in slot:
-                slot[CLOCK].fill_(EARLY_STEPS)
 
     def advance(self, steps: int) -> int:
         for _ in range(steps):

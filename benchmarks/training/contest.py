@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from itertools import chain
 from typing import Any
-
-from torch_natasha._rule.rule import REFRESH_EVERY
 
 from ..shared import cli
 from ..shared.ledger import Ledger
@@ -54,8 +52,14 @@ class Contest:
         key = setting._asdict() | {"options": dict(setting.options), "steps": steps, "seed": seed}
         title = f"{self.name}: {METHODS[setting.method].title}, lr {setting.lr:g}, seed {seed}"
         return self._ledger.result(
-            key, lambda: train(self.start(setting, steps, seed), steps, points, title)
+            key | self._version([setting]),
+            lambda: train(self.start(setting, steps, seed), steps, points, title),
         )
+
+    def _version(self, settings: Iterable[Setting]) -> dict[str, int]:
+        """A report may ask for the results of an earlier rule."""
+        version = max(METHODS[setting.method].version or 0 for setting in settings)
+        return {"version": getattr(self.args, "version", version)} if version else {}
 
     def seeds(self, setting: Setting, steps: int | None = None) -> list[dict[str, Any]]:
         count = 1 if self.args.quick else min(self.args.seeds, self.task.most_seeds)
@@ -160,15 +164,16 @@ class Contest:
             timed |= {f"{name}+{way}": each for way, each in ways.items()}
 
         def measure() -> dict[str, float]:
-            # Whole cycles of ours, and of SOAP's ten steps.
-            steps = 1 if self.args.quick else REFRESH_EVERY * (10 if self.task.is_small else 2)
-            warm_up = 1 if self.args.quick else REFRESH_EVERY + 6
+            # Whole cycles of SOAP's ten steps.
+            steps = 1 if self.args.quick else 160 if self.task.is_small else 30
+            warm_up = 1 if self.args.quick else 22
             budget = 10 * steps + 10 + 4 * self.task.epoch  # One step may hold whole passes.
             runs = {name: self.start(each, budget, 0).spend for name, each in timed.items()}
             return seconds_per_step(runs, steps, warm_up, self.args.device)
 
         methods = {name: setting.method for name, setting in timed.items()}
-        return self._ledger.result({"times": methods, "threads": self.args.threads}, measure)
+        key = {"times": methods, "threads": self.args.threads} | self._version(timed.values())
+        return self._ledger.result(key, measure)
 
 
 def fastest(times: dict[str, float], name: str) -> float:

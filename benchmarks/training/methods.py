@@ -50,6 +50,7 @@ class Method:
         tunes_embeddings: They get a learning rate of their own.
         loop: A closure, a closure and an objective, or a closure on all the data.
         steady: It converges without a schedule, and gets none where that is the goal.
+        version: Of our own update rule, if it uses that. It is part of each result's key.
     """
 
     title: str
@@ -61,6 +62,7 @@ class Method:
     tunes_embeddings: bool = False
     loop: str = "plain"
     steady: bool = False
+    version: int | None = None
 
 
 def _plain(kind: Any, **defaults: Any) -> Any:
@@ -126,13 +128,16 @@ def _natasha2_preconditioned(model: nn.Module, lr: float, decay: float, **option
     return tn.Natasha2(model.parameters(), lr, base=base, **recipe | options)
 
 
+RULE = 4  # The number of the first checkpoint format that had today's rule.
 _BETAS = (0.9, 0.99)
 _DECOUPLED: dict[str, Any] = {"decays": (0.01, 0.1)}
 _ADAMS: dict[str, Any] = _DECOUPLED | {"momenta": (0.8, 0.95), "tunes_embeddings": True}
 _MATRIX: dict[str, Any] = _ADAMS | {"family": "matrix"}
 _ALONE = {"coefficient": 0, "snapshot_batches": 1, "inner_steps": 200}
 _STEADY: dict[str, Any] = {"loop": "objective", "steady": True}
-_PRECONDITIONED = Method("Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective")
+_PRECONDITIONED = Method(
+    "Natasha2 on NatashaW", _natasha2_preconditioned, "adam", loop="objective", version=RULE
+)
 
 RIVALS = {
     "sgd": Method("SGD", _plain(torch.optim.SGD, momentum=0.9, fused=True), momenta=(0.8, 0.95)),
@@ -148,9 +153,11 @@ RIVALS = {
     ),
 }  # fmt: skip
 OURS = {
-    "natashaw": Method("NatashaW", _plain(tn.NatashaW, betas=_BETAS), **_MATRIX),
-    "natashak": Method("NatashaK", _plain(tn.NatashaK), "matrix", 2, **_DECOUPLED),
-    "searching": Method("NatashaK with a closure", _plain(tn.NatashaK), loop="closure"),
+    "natashaw": Method("NatashaW", _plain(tn.NatashaW, betas=_BETAS), version=RULE, **_MATRIX),
+    "natashak": Method("NatashaK", _plain(tn.NatashaK), "matrix", 2, version=RULE, **_DECOUPLED),
+    "searching": Method(
+        "NatashaK with a closure", _plain(tn.NatashaK), loop="closure", version=RULE
+    ),
     "natasha2": Method("Natasha2", _plain(tn.Natasha2), **_STEADY),
     "natasha2-paper": Method(
         "Natasha2, the paper's update", _plain(tn.Natasha2, momentum=0, iterate="random"),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch.nn.functional as F
@@ -70,6 +71,9 @@ SMALL = {
     "siren": Task("SIREN on a photograph", "Squared error", 500, small.Siren, {}),
     "q-learning": Task("Q-learning", "Error of the values", 1500, small.QLearning, {}),
     "gan": Task("GAN, β₁ = 0", "Wasserstein distance", 1500, small.Gan, {}),
+    "gan-r1": Task(
+        "The same with R1", "Wasserstein distance", 1500, partial(small.Gan, penalty=0.05), {}
+    ),
     "regression": Task("Linear regression", "Squared error", 1000, small.linear_regression, {}),
     "noisy-labels": Task("Noisy labels", "Test loss", 1000, small.noisy_labels, {}),
 }

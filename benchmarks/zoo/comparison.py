@@ -9,7 +9,7 @@ from ..training.contest import Contest
 from ..training.methods import Setting
 from .catalogue import ARCHITECTURES, TASKS
 
-# Learning rates are rungs of a ladder, 1, 3, 10, 30 and so on, so that the search's runs are reused.
+# Learning rates are rungs of the ladder 1, 3, 10, 30, ..., so that the search's runs are reused.
 OFFSETS = {"A tenth": -2, "A third": -1, "Best": 0, "Three times": 1}
 _FIRST_RUNG, _RUNGS = -5, range(-10, 1)
 
@@ -26,7 +26,7 @@ class Comparison:
         self._contest = Contest(args, f"zoo-{name}", task=self.task)
 
     def _setting(self, method: str, rung: int) -> Setting:
-        betas = {"momentum": 0.0, "beta2": 0.99} if self.name == "gan" else {"beta2": 0.999}
+        betas = {"momentum": 0.0, "beta2": 0.99} if "gan" in self.name else {"beta2": 0.999}
         return Setting(method, rate(rung), 0.1 * (self.name in ARCHITECTURES)).given(**betas)
 
     def _validation(self, rung: int) -> float:

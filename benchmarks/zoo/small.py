@@ -107,11 +107,12 @@ class QLearning:
 class Gan:
     """Eight Gaussians on a ring, with both players stepping at once.
 
+    `penalty` is the weight of Mescheder et al.'s R1 term, without which the game need not settle.
     The measure is the sliced Wasserstein distance from the true samples to the generated ones.
     """
 
-    def __init__(self, args: Any) -> None:
-        self._device = args.device
+    def __init__(self, args: Any, penalty: float = 0.0) -> None:
+        self._device, self._penalty = args.device, penalty
 
     def _samples(self, count: int) -> tuple[Tensor, Tensor]:
         angles = torch.arange(count, device=self._device) * math.pi / 4
@@ -131,7 +132,10 @@ class Gan:
         fake = generator(noise)
         frozen = {name: p.detach() for name, p in critic.named_parameters()}
         fooling = F.softplus(-torch.func.functional_call(critic, frozen, fake))
-        return (F.softplus(-critic(real)) + F.softplus(critic(fake.detach())) + fooling).mean()
+        score = critic(real.requires_grad_())
+        (slope,) = torch.autograd.grad(score.sum(), real, create_graph=True)
+        telling = F.softplus(-score) + F.softplus(critic(fake.detach()))
+        return (telling + fooling).mean() + self._penalty * slope.square().sum(1).mean()
 
     @torch.no_grad()
     def quality(self, model: nn.Module, _split: Split) -> float:

@@ -91,7 +91,6 @@ def lowest_eigenvalue(device):
 
 
 def in_adamws_loop(device, kind, **options):
-    """A NaN comes last: on a device it also counts towards the next refresh."""
     rig = Rig(device=device, model=smooth)
     rig.opt = kind(rig.model.parameters(), lr=0.02, rank=1, weight_decay=0.1, **options)
     for rig.steps in range(12):
@@ -99,7 +98,7 @@ def in_adamws_loop(device, kind, **options):
         rig.model[0].bias.grad = None if rig.steps % 4 == 1 else rig.model[0].bias.grad
         rig.model[2].bias.grad.mul_(torch.nan if rig.steps > 7 else 1)
         rig.opt.step()
-    held = [v.cpu().norm() for s in rig.opt.state.values() for k, v in s.items() if k != "clock"]
+    held = [v.cpu().norm() for s in rig.opt.state.values() for v in s.values()]
     return torch.cat([weights(rig), torch.stack(held)])
 
 
@@ -135,7 +134,7 @@ LOOPS = {
     "scaler on two devices, plain": partial(scaled_on_two_devices, loop="plain"),
     "scaler on two devices, closure": partial(scaled_on_two_devices, loop="closure"),
     "NatashaW": partial(in_adamws_loop, kind=tn.NatashaW, total_steps=12),
-    "NatashaK": partial(in_adamws_loop, kind=tn.NatashaK, outer_steps=3, max_grad_norm=1.0),
+    "NatashaK": partial(in_adamws_loop, kind=tn.NatashaK, max_grad_norm=1.0),
     "capturable": partial(in_adamws_loop, kind=tn.NatashaW, total_steps=12, capturable=True),
     "mixed dtypes": mixed_dtypes,
     "lowest eigenvalue": lowest_eigenvalue,

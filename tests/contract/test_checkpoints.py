@@ -93,7 +93,7 @@ def test_released_checkpoints_open_whole_and_go_on(version):
         header = saved["opt"]["param_groups"][0] if key[0] == "NatashaW" else saved["opt"]
         assert header["format_version"] == version
         assert rig.steps == SAVED_AT
-        if key[0] == "NatashaK" and version == 2:  # Its rule has changed: see test_migration.py.
+        if key[0] in ("NatashaK", "NatashaW") and version < 4:  # See test_migration.py.
             start = rig.weights()
             assert torch.cosine_similarity(rig.run(LATER).weights() - start, later - start, 0) > 0.8
             continue

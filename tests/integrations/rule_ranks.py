@@ -25,8 +25,8 @@ from torch_natasha._shards import sharded_like
 
 from ..rig import through_disk
 
-_SHARED = {"lr": 0.015, "rank": 2, "weight_decay": 0.1, "total_steps": 12}
-OPTIONS = {"NatashaW": _SHARED, "NatashaK": _SHARED | {"outer_steps": 4}}
+_SHARED = {"lr": 0.015, "weight_decay": 0.1, "total_steps": 12}
+OPTIONS = {"NatashaW": _SHARED, "NatashaK": _SHARED | {"rank": 3}}
 LOADS = ("one process's", "one process's, by name", "flat", "its own", "the other rank's")
 FLATTENINGS = ("before", "after", "after, with views")
 WRAPPERS = ("ddp", "zero", "rows", "columns")
@@ -36,7 +36,7 @@ def network():
     """Long and short sides, rows that split unevenly, and a shard with no rows at all."""
     torch.manual_seed(0)
     layers = [nn.Conv1d(6, 13, 2), nn.Flatten(), nn.Tanh(), nn.Linear(13, 12), nn.Tanh()]
-    return nn.Sequential(*layers, nn.Linear(12, 4), nn.Tanh(), nn.Linear(4, 1)).double()
+    return nn.Sequential(*layers, nn.Linear(12, 6), nn.Tanh(), nn.Linear(6, 1)).double()
 
 
 def batch(step):
@@ -90,10 +90,7 @@ def _cases(name, folder):
     half = slice(4 * dist.get_rank(), 4 * dist.get_rank() + 4)
     for wrapper in WRAPPERS:
         model, opt = _build(name, wrapper)
-        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce:
-            train(model, opt, range(5), half)
-        if wrapper == "rows":
-            yield ("traffic",), max(call.args[0].numel() for call in reduce.call_args_list)
+        train(model, opt, range(5), half)
         if wrapper in ("rows", "columns"):
             state = dict(zip("mo", get_state_dict(model, opt), strict=True))
             dcp.async_save(state, checkpoint_id=f"{folder}/{wrapper}").result()

@@ -1,10 +1,5 @@
 """Two gloo ranks on the loopback interface, against one process on the joined batches."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -14,6 +9,7 @@ import torch_natasha as tn
 
 from ..contract.test_portable import template
 from ..oracle.test_products import dense_hessian
+from ..processes import launch
 from ..rig import Rig, assert_same, regression, smooth
 from ..roster import every_optimizer, every_run
 from . import framework_ranks, rule_ranks
@@ -27,22 +23,7 @@ RANDOM = {"PerturbedSGD", "SSRGD", "SpiderPlus", "SpiderSZO", "StabilizedSVRG", 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "tests.integrations.ranks", str(rank), folder],
-            cwd=Path(__file__).parents[2],
-            env=os.environ | loopback,
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(1200) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    first, second = (torch.load(folder / f"{rank}.pt") for rank in range(2))
+    first, second = launch("tests.integrations.ranks", 2, tmp_path_factory.mktemp("ranks"))
 
     def agreed(*key):
         key = key if len(key) > 1 else key[0]
@@ -151,11 +132,6 @@ def test_the_rule_in_adamws_loop_matches_one_process(results, name, wrapper):
 
 
 @both_classes
-def test_the_rule_sends_only_thin_products(results, name):
-    assert results(name, "traffic") <= 4 * 12  # The weights have up to 13 x 12 entries.
-
-
-@both_classes
 def test_the_rule_resumes_from_a_distributed_checkpoint_in_any_sharding(results, name):
     assert_same(results(name, "resumed", "rows"), results(name, "trained", "rows"))
     torch.testing.assert_close(*(results(name, run, "columns") for run in ("resumed", "trained")))
@@ -213,7 +189,7 @@ def test_replicas_round_alike(results, name):
 def test_a_sharded_step_compiles_into_one_graph(results):
     weights, graphs = results("NatashaW", "compiled")
     torch.testing.assert_close(weights, results("NatashaW", "trained", "rows"))
-    assert graphs == 1  # All nine steps refresh.
+    assert graphs == 1
 
 
 def test_tensor_parallelism_only_stops_natashaks_searches(results):

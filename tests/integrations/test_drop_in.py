@@ -10,8 +10,8 @@ import transformers
 
 import torch_natasha as tn
 
+from ..matrix.feeding import both_classes
 from ..rig import Rig, assert_same, smooth
-from ..rule.feeding import both_classes
 from .test_hugging_face import _fresh_accelerator, trainer  # noqa: F401
 from .test_lightning import Module, fit
 from .test_lightning import pytestmark as lightning_marks

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._checkpoints import FORMAT, Saved, check_version, indexed
 from .._context import Context
 from .._groups import CODE, parameters
 from .._memory import Layout, fields_of, restore
 from .._shards import own_part, sharded_like
 from .._vectors import local
-from .base_rule import BaseRule, base_entries
+from .base_rule import BaseRule, base_entries, for_base
 from .rules import Rule
-from .versions import FORMAT, Saved, check_version
 
 
 def _migrate_format_1(records: Saved) -> Saved:
@@ -56,8 +56,7 @@ def _laid_out(p: Tensor, value: Any, layout: Layout | None) -> Any:
 def _received(p: Tensor, value: Any, layout: Layout | None) -> Any:
     if layout is not None and layout.dims is not None and isinstance(value, Tensor):
         value = own_part(p, value, layout.dims)
-    on_host = isinstance(value, Tensor) and layout is not None and layout.dtype is torch.int64
-    return _placed(value, torch.device("cpu") if on_host else p.device)
+    return _placed(value, p.device)
 
 
 def _for_shards(base: Saved, opt: torch.optim.Optimizer) -> Saved:
@@ -147,7 +146,7 @@ class Checkpoints:
         ]
         for group, ours in zip(groups, opt.param_groups, strict=True):
             slots = {p: dict(state[p]) for p in ours["params"] if p in state}
-            if saved["format_version"] < 3 and self.rule.migrate(group, slots):
+            if self.rule.receive(group, slots, saved["format_version"]):
                 records = records | {"run": records["run"] | {"held": 0}}
             for p, slot in slots.items():
                 layouts = self.context.memory.layouts(p) | self.rule.layouts(p, ours | group)
@@ -157,6 +156,9 @@ class Checkpoints:
         if isinstance(self.rule, BaseRule):
             with self.rule.lent() as base:
                 base.load_state_dict(_for_shards(saved["base"], opt))
+            for group, theirs in zip(groups, base.param_groups, strict=True):
+                group |= for_base(theirs)  # It may have migrated its options.
+                del group["params"]
             for p in params.values():
                 if theirs := base_entries(opt.state.get(p, {})):
                     state.setdefault(p, {}).update(theirs)
@@ -204,8 +206,3 @@ class Checkpoints:
                 "This checkpoint takes full snapshots. Pass objective to the constructor."
             )
         return records
-
-
-def indexed(saved: Saved, opt: torch.optim.Optimizer) -> dict[Any, Tensor]:
-    keys = [key for group in saved["param_groups"] for key in group["params"]]
-    return dict(zip(keys, parameters(opt.param_groups), strict=True))

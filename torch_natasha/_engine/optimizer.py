@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 
+from .._checkpoints import Saved, is_probe
 from .._checks import NONE, POSITIVE, check
 from .._context import Context, Phase, Progress
 from .._epochs.plan import ONLINE_BATCHES
@@ -29,9 +30,7 @@ from .checkpoint import Checkpoints
 from .driver import Closure, Driver, Machine, Solo
 from .mover import Mover
 from .options import NO_PROX, Options, ProxOptions, RuleOptions, describe
-from .probe import is_probe
 from .rules import Rule, SGDRule
-from .versions import Saved
 from .warm_start import WarmStart
 
 _SHARED = ("max_grad_norm", "warm_start", "snapshot_batches", "inner_steps", "sigma")
@@ -292,6 +291,7 @@ class Optimizer(torch.optim.Optimizer):
             return False
         self._tidy()
         if closure is None and is_probe(self):
+            self._rule.make_state()
             self.state_dict()
             return False
         self._checked.recheck(self.param_groups, self.defaults, self._check_group)

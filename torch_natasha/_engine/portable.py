@@ -13,14 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checkpoints import Saved, check_version
 from .._groups import CODE, HEADER, parameters
+from .._matrix.migration import is_retired
 from .._memory import Layout
 from .._shards import gathered, sharded_like
 from .._vectors import local, wide
 from . import header as codec
 from .base_rule import PREFIX, BaseRule, for_base, prefixed, unprefixed
 from .checkpoint import Checkpoints
-from .versions import Saved, check_version
 
 
 def _is_scalar(value: Any) -> bool:
@@ -38,6 +39,7 @@ def fold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, packed: Saved) ->
     templates = rule.templates() if isinstance(rule, BaseRule) else {}
     transient, layouts = checkpoints.context.memory.transient, checkpoints.layouts(opt)
     state, listed, others = dict(packed["state"]), dict[str, Any](), {}
+    has_blanks = bool(state) or not rule.starts_empty
     for index, p in enumerate(params):
         theirs = prefixed(base["state"].pop(index, {})) if base else {}
         slot = state.pop(index, {}) | theirs
@@ -46,7 +48,7 @@ def fold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, packed: Saved) ->
         for name in [name for name in slot if name in layouts[p] or name in theirs]:
             dtype = getattr(slot[name], "dtype", None)
             listed.setdefault(name, {}).setdefault(dtype, []).append(index)
-        if p.requires_grad:
+        if p.requires_grad and has_blanks:
             template = prefixed(templates.get(p, {}))
             slot = {k: v for k, v in template.items() if not _is_scalar(v)} | slot
             absent = layouts[p].keys() - slot.keys() - transient
@@ -113,7 +115,9 @@ def _header(saved: Saved) -> Saved:
 
 def _held(key: Any, slot: Saved, dtypes: Saved, layouts: dict[str, Layout]) -> Saved:
     """A parameter's state without its blanks, and in the dtypes that a template may have lost."""
-    if slot and (missing := sorted(dtypes.keys() - slot.keys())):
+    lacking = dtypes.keys() - slot.keys()  # A partial load of an old folder drops retired names.
+    missing = sorted(name for name in lacking if not is_retired(str(name).removeprefix(PREFIX)))
+    if slot and missing:
         raise ValueError(
             f"This checkpoint lacks {missing} for parameter {key}. Build the optimizer with "
             "the options that it was saved with, and load it again."

@@ -1,4 +1,4 @@
-"""The update of `_rule/` as one of the engine's rules, for NatashaK."""
+"""NatashaW's update as one of the engine's rules, for NatashaK."""
 
 from __future__ import annotations
 
@@ -9,20 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check, integer
+from .._checkpoints import FORMAT
 from .._context import Context
 from .._epochs.stall import Reading
 from .._groups import Group, parameters
+from .._matrix.execution import execute
+from .._matrix.flattened import refuse_flattened
+from .._matrix.gradients import Request, Survey
+from .._matrix.migration import migrate_group, migrate_slot
+from .._matrix.options import check_group
+from .._matrix.plan import Gradients, Order, Plan
+from .._matrix.schedule import join
+from .._matrix.state import Slot, layouts, real
+from .._matrix.stepper import Stepper, gradients_of
 from .._memory import Layout
-from .._rule.execution import Outcome, execute
-from .._rule.flattened import refuse_flattened
-from .._rule.migration import migrate_group, migrate_slot
-from .._rule.options import check_group, describe_treatments
-from .._rule.plan import Gradients, Plan, Request, plan
-from .._rule.roles import Roles
-from .._rule.sharding import all_reduce_, splits_of
-from .._rule.state import Slot, entries, real
-from .._shards import gathered
+from .._shards import all_reduce_, splits_of
 from .._vectors import Vector, wide
 from .rules import Rule
 
@@ -41,13 +42,14 @@ class PreconditionedRule(Rule):
 
     def __init__(self, defaults: Group, snapshots: bool) -> None:
         self.defaults, self.takes_complex = defaults, not snapshots
-        self.running, self.roles = _Running(), Roles()
-        self._snapshots = snapshots
+        self.running, self._stepper = _Running(), Stepper()
+        self.weights = self._stepper.weights
+        self._snapshots, self.starts_empty = snapshots, not snapshots
         self._context: Context | None = None
 
     def attach(self, context: Context) -> None:
         self._context = context
-        self.roles.find(self._groups)
+        self.weights.follow(self._groups)
 
     @property
     def _groups(self) -> list[Group]:
@@ -59,7 +61,6 @@ class PreconditionedRule(Rule):
 
     def check(self, group: Group) -> None:
         check_group(group)
-        group["outer_steps"] = check("outer_steps", group["outer_steps"], integer(0))
         if group["maximize"] and self._snapshots:
             raise ValueError("maximize must be False with snapshots. Negate batch_loss instead.")
         if group["capturable"] and self._snapshots:
@@ -68,54 +69,58 @@ class PreconditionedRule(Rule):
     def add_group(self, group: Group) -> None:
         super().add_group(group)
         refuse_flattened([group])
-        if self._groups:
-            self.roles.find(self._groups)
+        join(group, self._groups)
 
     def l2(self, group: Group) -> float:
         return group["weight_decay"] if self._snapshots else 0.0
 
     def layouts(self, p: Tensor, group: Group) -> dict[str, Layout]:
-        if not p.numel():
-            return {}
-        expected = entries(p, self.roles.treatment(p, group, self._groups), group)
-        return {
-            n: Layout(e.shape, e.dims if e.shape else None, e.dtype) for n, e in expected.items()
-        }
+        return layouts(p, group, by_width=True) if p.numel() else {}
 
     def describe(self) -> str:
-        return describe_treatments(self._groups, self.roles)
+        return self.weights.describe(self._groups)
 
-    def migrate(self, group: Group, slots: dict[Tensor, Slot]) -> bool:
-        migrate_group(group)
-        for p, slot in slots.items():
-            slot.update({name: gathered(p, value) for name, value in slot.items()})
-            migrate_slot(slot, group, self.roles.treatment(p, group, self._groups))
-        return True
+    def make_state(self) -> None:
+        if self.starts_empty:
+            self.plan(gradients_of(self._groups), Order())
+
+    def receive(self, group: Group, slots: dict[Tensor, Slot], version: int) -> bool:
+        if version < FORMAT:
+            migrate_group(group, version)
+            for p, slot in slots.items():
+                migrate_slot(p, slot, group)
+            join(group, [])
+        return version < FORMAT
 
     def apply(
         self, context: Context, estimate: Vector, bad: Tensor, plain: Vector | None = None
     ) -> None:
-        """The preconditioner is fitted to the `plain` gradient: a corrected one goes to zero."""
+        """The second moment is that of the `plain` gradient: a corrected one goes to zero."""
 
         def present(vector: Vector) -> dict[Tensor, Tensor]:
             pairs = enumerate(zip(vector.space.params, vector, strict=True))
             return {p: part for i, (p, part) in pairs if i not in context.groups.absent}
 
-        request = Request(skip=bad, corrected=present(estimate))
-        self.note(execute(self.plan(present(plain or estimate), request)))
+        order = Order(Request(skip=bad), corrected=present(estimate))
+        planned = self.plan(present(plain or estimate), order)
+        if planned is not None and (found := execute(planned)) is not None:
+            self.note(planned, found)
 
-    def plan(self, gradients: Gradients, request: Request) -> Plan:
-        limit, damping = request.max_norm or math.inf, self.running.damping
-        request = request._replace(by_width=True, max_norm=limit, damping=damping)
-        return plan(self._groups, self._state, self.roles, gradients, request)
+    def plan(self, gradients: Gradients, order: Order) -> Plan | None:
+        request = order.request._replace(max_norm=order.request.max_norm or math.inf)
+        order = order._replace(request=request, by_width=True, damping=self.running.damping)
+        return self._stepper.plan(self._groups, self._state, gradients, order)
 
-    def note(self, outcome: Outcome | None) -> None:
-        now, (skipped, norm) = self.running, outcome or Outcome(0.0)
-        if norm is not None:
-            if isinstance(skipped, Tensor):
-                last: Any = 0.0 if now.norm is None else now.norm.to(norm)
-                norm = torch.where(skipped.bool(), last, norm)
-            now.ticks, now.norm = now.ticks + 1, norm
+    def note(self, planned: Plan, found: Survey) -> None:
+        self._stepper.note(self._groups, planned, found)
+        now, norm = self.running, found.norm
+        assert norm is not None
+        if isinstance(found.live, Tensor):
+            last: Any = 0.0 if now.norm is None else now.norm.to(norm)
+            norm = torch.where(found.live.bool(), norm, last)
+        elif not found.live:
+            return
+        now.ticks, now.norm = now.ticks + 1, norm
 
     def steady(self, reading: Reading, variance: float) -> None:
         """Damp the steps if an exact snapshot shows that its epoch gained nothing.

@@ -29,11 +29,13 @@ class Rule(ABC):
     Attributes:
         defaults: What a parameter group holds, as in `torch.optim`.
         base: Another optimizer that the rule steps by. Checkpoints include it.
+        starts_empty: As with AdamW, a checkpoint has no tensors before the first step.
     """
 
     defaults: Group
     base: torch.optim.Optimizer | None = None
     takes_complex = False
+    starts_empty = False
 
     @abstractmethod
     def apply(self, context: Context, estimate: Vector, bad: Tensor) -> None:
@@ -64,8 +66,12 @@ class Rule(ABC):
         """Lines for the optimizer's `repr`."""
         return "" if self.base is None else f"    base: {type(self.base).__name__}\n"
 
-    def migrate(self, group: Group, slots: dict[Tensor, dict[str, Any]]) -> bool:
-        """Bring a group and its parameters' state up from format 2, in place. True if it had to."""
+    def make_state(self) -> None:
+        """Create what a first step would, if the rule `starts_empty`."""
+        return
+
+    def receive(self, group: Group, slots: dict[Tensor, dict[str, Any]], version: int) -> bool:
+        """Adapt a saved group and its parameters' state, in place. True if names have changed."""
         return False
 
 

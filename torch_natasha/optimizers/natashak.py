@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import torch
 
-from .._checks import Count, LearningRate, Natural, NonNegative
+from .._checks import Count, LearningRate, NonNegative
 from .._context import Phase
 from .._curvature.options import SearchOptions
 from .._engine import options as shared
@@ -26,16 +26,17 @@ from .._epochs.stall import Reading, StallOptions
 from .._epochs.windows import Windows
 from .._estimators.corrected import Anchored
 from .._groups import Group, parameters
+from .._matrix import plan as planning
+from .._matrix import schedule
+from .._matrix.execution import execute
+from .._matrix.gradients import Request, Survey
+from .._matrix.options import Betas, Rank, StateDtype
+from .._matrix.stepper import gradients_of
 from .._oracle import Batch
 from .._oracle.errors import ShardingError
 from .._oracle.failures import prevents_replay
 from .._oracle.intake import Needs
 from .._private import never_compiled
-from .._rule import plan as planning
-from .._rule import schedule
-from .._rule.execution import Outcome, execute, warn_of_bad_run
-from .._rule.options import Betas, StateDtype, join_schedule
-from .._rule.plan import Request
 from .._stats import Stats
 
 _PER_GROUP = (
@@ -44,7 +45,6 @@ _PER_GROUP = (
     "eps",
     "weight_decay",
     "rank",
-    "outer_steps",
     "maximize",
     "precondition",
     "total_steps",
@@ -60,12 +60,11 @@ _SEARCH_SHARE = 0.02  # Of all the work, for searches that lead nowhere.
 @dataclass(kw_only=True)
 class _Rule:
     betas: Betas = (0.9, 0.95)
-    eps: NonNegative | None = None
+    eps: NonNegative | None = 1e-8
     weight_decay: NonNegative = 0.0
     precondition: bool | None = None
-    rank: Natural | None = None
+    rank: Rank | None = None
     total_steps: Count | None = None
-    outer_steps: Natural = 0
     maximize: bool = False
     fused: bool | None = None
     capturable: bool = False
@@ -98,8 +97,8 @@ class NatashaK(Optimizer):
 
     The method is this project's own, and no theorem covers it. docs/rule.md has the whole rule.
 
-    Cost: one gradient per update, or three with snapshots. Memory: 1.8 times the parameters on
-    GPT-2. Snapshots and `outer_steps` each add twice the parameters.
+    Cost: one gradient per update, or three with snapshots. Memory: AdamW's, which is twice the
+    parameters. Snapshots double that.
 
     Args:
         params: Parameters, named parameters, groups of them, or a module.
@@ -107,9 +106,7 @@ class NatashaK(Optimizer):
         betas, eps, maximize, total_steps, fused, capturable, state_dtype, stochastic_rounding: As
             in `NatashaW`.
         weight_decay: Decoupled, as in AdamW. With snapshots it is an L2 term.
-        precondition, rank: As in `NatashaW`. False, or a rank of 0, also turns off the scaling by
-            width.
-        outer_steps: The updates between two steps of an outer momentum. 0 turns it off.
+        precondition, rank: As in `NatashaW`. False also turns off the scaling by width.
         search: Search for negative curvature when the run has "stalled", or "never".
         snapshot_batches: The batches in a snapshot's gradient, or "all". None turns snapshots off,
             and with them `inner_steps`, `warm_start` and `grad_scaler`.
@@ -119,8 +116,8 @@ class NatashaK(Optimizer):
         >>> batch_loss(batches[0]).backward()
         >>> opt.step()
 
-    Reference: it builds on KL-Shampoo (Lin et al.), Oja's rule, NorMuon (Li et al.), grafting
-    (Agarwal et al.) and the width scaling of muP (Yang et al.).
+    Reference: it builds on `NatashaW`, SVRG (Johnson and Zhang) and the width scaling of muP
+    (Yang et al.).
     """
 
     _options: Options
@@ -139,8 +136,7 @@ class NatashaK(Optimizer):
         self._step_supports_amp_scaling = snapshots
         self._needs = Needs(replay=snapshots, loss=options.search != "never" and snapshots)
         rule = PreconditionedRule({name: getattr(options, name) for name in _PER_GROUP}, snapshots)
-        options.params = rule.roles.parameters_of(options.params)
-        self._warned: set[str] = set()
+        options.params = rule.weights.parameters_of(options.params)
         super().__init__(options, rule)
         if self._is_partitioned:  # Each rank's optimizer has other weights, and would decide alone.
             options.search = "never"
@@ -163,14 +159,13 @@ class NatashaK(Optimizer):
         return replace(super().stats, grad_norm=float(norm))
 
     def add_param_group(self, param_group: Group) -> None:
-        self._rule.roles.open_module(param_group)
+        self._rule.weights.open_module(param_group)
         super().add_param_group(param_group)
-        join_schedule(param_group, self.param_groups)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Spend one batch. Returns the closure's loss at the weights that the step started from."""
         loss, plan = self._prepare(closure, torch.compiler.is_compiling())
-        self._conclude(execute(plan), loss, closure)
+        self._conclude(plan, execute(plan), loss, closure)
         return loss
 
     @never_compiled
@@ -180,17 +175,16 @@ class NatashaK(Optimizer):
             with torch.enable_grad():
                 return None if closure is None else closure(), None
         for group in (groups := self.param_groups):
-            join_schedule(group, groups)
-        schedule.warn_if_misused(groups, self._warned)
+            schedule.join(group, groups)
+        schedule.begin_step(groups)
         moves, plan = self._run.moves, None
         loss = self._step(closure) if self._snapshots else self._evaluate(closure)
         if not self._snapshots and self._run.moves == moves:  # An escape outdates the gradient.
-            if gradients := {p: p.grad for p in parameters(groups) if p.grad is not None}:
-                plan = self._rule.plan(gradients, Request(traced, max_norm=self.max_grad_norm))
-            elif not self.state:
-                self._rule.roles.refuse_orphans(groups)
+            order = planning.Order(Request(max_norm=self.max_grad_norm), traced)
+            plan = self._rule.plan(gradients_of(groups), order)
         self._run.steps += not self._snapshots
-        schedule.count_step(groups)
+        if plan is None or not plan.buckets:
+            schedule.end_step(groups)
         return loss, plan
 
     def _evaluate(self, closure: Closure | None) -> Any:
@@ -211,15 +205,17 @@ class NatashaK(Optimizer):
         return loss
 
     @never_compiled
-    def _conclude(self, outcome: Outcome | None, loss: Any, closure: Closure | None) -> None:
-        if outcome is None:
+    def _conclude(
+        self, plan: planning.Plan | None, found: Survey | None, loss: Any, closure: Closure | None
+    ) -> None:
+        if plan is None or found is None:
             return
-        self._rule.note(outcome)
-        bad: Any = outcome.skipped
+        self._rule.note(plan, found)
+        schedule.end_step(self.param_groups)
+        bad: Any = 1 - found.live
         counts = self._oracle.counts
         self._run.count_update(bad)
-        counts.skipped, counts.bad_run = bad + counts.skipped, bad * (counts.bad_run + 1)
-        warn_of_bad_run(counts.bad_run)
+        counts.skipped = bad + counts.skipped
         watching = self._may_search and not self._status.stalled and (closure or self.objective)
         if watching and not (isinstance(bad, float) and bad) and self._windows.add(loss):
             with self._optional_search():

@@ -1,0 +1,117 @@
+"""Weights of one shape, which are stepped as a single stack of matrices and share every kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .geometry import COLUMNS, ROWS, STACK, Geometry
+from .rounding import round_stochastically_
+from .width import Width
+
+Number = Tensor | float
+
+
+class Numbers(NamedTuple):
+    """A group's options that may change at every step. Compiled code gets them as tensors."""
+
+    lr: Number
+    beta1: Number
+    beta2: Number
+    eps: Number
+    weight_decay: Number
+
+
+class Window(NamedTuple):
+    """Some matrices of each weight, and some lines of those, as a start and a count."""
+
+    matrices: tuple[int, int]
+    lines: tuple[int, int]
+
+
+class Form(NamedTuple):
+    """All that decides which operations a bucket's step runs.
+
+    Attributes:
+        dtype: That of the step, and `iteration_dtype` that of the polar factor.
+        rank: Of the cheap path, or None.
+        scale_free: `eps` is None.
+        width: NatashaK's factor.
+        windows: For each set of matrices that is stepped at once, its chunks.
+        streamed: A matrix may have several chunks, so that no process ever holds it whole.
+    """
+
+    dtype: torch.dtype
+    iteration_dtype: torch.dtype
+    flattens: bool
+    rank: int | None
+    scale_free: bool
+    maximize: bool
+    decays: bool
+    stochastic_rounding: bool
+    width: Width | None
+    windows: tuple[tuple[Window, ...], ...]
+    streamed: bool
+
+
+@dataclass
+class Bucket:
+    """Each list has a tensor for each weight: this process's part, dense and real.
+
+    Attributes:
+        corrected: Variance-reduced gradients, for the momentum.
+        present: 1 for each weight that has a gradient, and 0 for one with zeros in its place.
+        positions: The indices of this process's rows and columns, by axis, where they are needed.
+    """
+
+    form: Form
+    numbers: Numbers
+    geometry: Geometry
+    weights: list[Tensor]
+    gradients: list[Tensor]
+    corrected: list[Tensor] | None
+    state: dict[str, list[Tensor]]
+    present: Tensor | None
+    positions: dict[int, Tensor]
+
+    def each_matrix(self, values: Tensor, window: Window) -> Tensor:
+        """One value for each weight, as one for each of its matrices in the window."""
+        values, count = values.view(-1, 1, 1), window.matrices[1]
+        return values if count == 1 or len(values) == 1 else values.repeat_interleave(count, 0)
+
+    def shape_in(self, window: Window) -> list[int]:
+        shape = list(self.geometry.own_lengths)
+        shape[STACK] = len(self.weights) * window.matrices[1]
+        shape[self.geometry.long] = window.lines[1]
+        return shape
+
+    def read(self, tensors: list[Tensor], window: Window) -> Tensor:
+        """As a stack. That of a lone tensor may be a view, and others are copies."""
+        parts = self._parts(tensors, window)
+        stack = parts[0] if len(parts) == 1 else torch.stack(parts)
+        return stack.to(self.form.dtype).contiguous().view(self.shape_in(window))
+
+    def write_(
+        self, tensors: list[Tensor], window: Window, stack: Tensor, steps: Tensor, noise: int
+    ) -> None:
+        """Put back what `read` gave. `steps` and `noise` seed the rounding of a 16-bit tensor."""
+        parts = self._parts(tensors, window)
+        if len(parts) == 1 and parts[0].dtype == stack.dtype and parts[0].is_contiguous():
+            return
+        if self.form.stochastic_rounding and parts[0].dtype.itemsize == 2:
+            long, seed = self.geometry.long, 3 * steps.long() + noise
+            positions = self.positions | {long: self.positions[long].narrow(0, *window.lines)}
+            round_stochastically_(stack, parts[0].dtype, seed, positions[ROWS], positions[COLUMNS])
+        torch._foreach_copy_(parts, stack.view(len(parts), *parts[0].shape).unbind())
+
+    def _parts(self, tensors: list[Tensor], window: Window) -> list[Tensor]:
+        geometry, parts = self.geometry, tensors
+        for axis, (start, count) in ((STACK, window.matrices), (geometry.long, window.lines)):
+            if count < geometry.own_lengths[axis]:
+                dim = geometry.dims[axis][0]
+                unit = geometry.own_lengths[axis] // parts[0].shape[dim]
+                parts = [part.narrow(dim, start // unit, count // unit) for part in parts]
+        return parts

@@ -1,0 +1,77 @@
+"""NatashaW's checkpoints, which are AdamW's with a few more options in each group."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._checkpoints import FORMAT, Saved, check_version
+from .._groups import HEADER, Group
+from .migration import migrate_group
+
+# AdamW needs a number where we have None. This one is about the floor of our divisor in float32.
+_EPS_FOR_NONE = 2.0**-53
+_HOW_TO_RUN = ("fused", "foreach", "capturable")
+_SCHEDULE = ("peak_lr", "scheduled_lr", "schedule_step")
+
+
+def as_adamws(saved: Saved) -> Saved:
+    state = dict(saved["state"])
+    for group in saved["param_groups"]:
+        if group["eps"] is None:
+            group["eps"] = _EPS_FOR_NONE
+        for key in () if group["capturable"] or group["fused"] else state.keys() & group["params"]:
+            if isinstance(step := state[key].get("step"), Tensor) and not step.is_meta:
+                state[key] = state[key] | {"step": step.cpu()}
+    return saved | {"state": state}
+
+
+def check_origin(saved: Saved, groups: list[Group]) -> None:
+    for group in saved["param_groups"]:
+        is_adamws = {"betas", "eps", "amsgrad"} <= group.keys()
+        if "identity" in saved or HEADER in group or not (is_adamws or "format_version" in group):
+            raise ValueError(
+                "This checkpoint is from another optimizer than NatashaW or torch.optim.AdamW. "
+                "Load only the model's weights, and start the optimizer afresh."
+            )
+        check_version(group.get("format_version", FORMAT))
+    theirs, ours = ([len(g["params"]) for g in each] for each in (saved["param_groups"], groups))
+    if theirs != ours:
+        raise ValueError(
+            f"This checkpoint does not fit: its groups have {theirs} parameters, and this "
+            f"optimizer's have {ours}. Build the optimizer as it was when it was saved."
+        )
+
+
+def steps_taken(saved: Saved) -> int:
+    slots = (saved["state"].get(key, {}) for g in saved["param_groups"] for key in g["params"])
+    return max((int(slot.get("step", 0)) for slot in slots), default=0)
+
+
+def upgrade(group: Group) -> None:
+    """In place, if it is of an older format."""
+    if (version := group.get("format_version", FORMAT)) < FORMAT:
+        migrate_group(group, version)
+    group["format_version"] = FORMAT
+
+
+def loaded_group(saved: Group, live: Group, steps: int) -> Group:
+    """What the checkpoint lacks stays as it is in the `live` group."""
+    group: dict[str, Any] = {key: live[key] for key in live.keys() & _OUR_KEYS} | saved
+    is_old = saved.get("format_version", FORMAT) < FORMAT
+    # Only we count in the group. So this holds too for our own keys that AdamW has carried along,
+    # and for those that a partial load of its folder has left as they were.
+    if "format_version" not in saved or (not is_old and saved["schedule_step"] < steps):
+        group |= {key: live[key] for key in _HOW_TO_RUN} | {"schedule_step": steps}
+        if group["total_steps"] is not None:
+            group.pop("initial_lr", None)
+    upgrade(group)
+    if group["eps"] == _EPS_FOR_NONE:
+        group["eps"] = None
+    return group
+
+
+_OUR_KEYS = {
+    "precondition", "rank", "total_steps", "state_dtype", "stochastic_rounding", *_SCHEDULE,
+}  # fmt: skip

@@ -1,0 +1,102 @@
+"""The update: AdamW's step, with its spectrum flattened. The steps are those of docs/rule.md.
+
+Tensors are stacks of matrices, or have one value for each matrix or for each of its lines. A line
+is a row of a tall matrix, or a column of a wide one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .chunks import Chunks
+from .geometry import COLUMNS, ROWS, Geometry
+
+_NESTEROV, _LONGEST_LOOK_AHEAD = 0.1, 0.3
+_LARGEST_RMS = 0.5
+_GUARD = 20.0
+_TINY = 1e-30
+
+
+class Adam(NamedTuple):
+    """Step 1: AdamW's step A, and the newest gradient N over the same divisor."""
+
+    step: Tensor
+    gradient: Tensor
+
+
+class _Sums(NamedTuple):
+    """Over a matrix: of A², N² and AN, and the count of lines in which N is not zero."""
+
+    step: Tensor
+    gradient: Tensor
+    inner: Tensor
+    active_lines: Tensor
+
+
+def update(
+    adam: Chunks[Adam],
+    newest_share: Tensor,
+    geometry: Geometry,
+    flatten: Callable[[Chunks[Tensor]], Chunks[Tensor]],
+) -> Chunks[Tensor]:
+    """What to subtract from the weights, times the learning rate.
+
+    `newest_share` is the weight of the newest gradient in the momentum.
+    """
+    lines = adam.map(lambda each: _sums_along_lines(each, geometry))
+    sums = _Sums(*geometry.total(lines.sum(_summed_over_lines), geometry.long).unbind())
+    of_step, of_gradient = _look_ahead(sums)
+    gain, confirmed = _gain(sums, geometry), _confirmed(sums, newest_share)
+
+    def finish(flat: Tensor, given: tuple[Tensor, Tensor]) -> Tensor:
+        step, wanted = given
+        found = geometry.total(geometry.line_squares(flat), geometry.short)
+        if geometry.lengths[ROWS] == geometry.lengths[COLUMNS]:  # No side may be preferred.
+            wanted, found = sums.step, geometry.total(found.sum(ROWS, keepdim=True), ROWS)
+        sized = flat.mul_(gain * (wanted / (found + _TINY)).sqrt())  # Step 4.
+        sized.addcmul_(step, confirmed)  # Step 5.
+        limit = step.abs().mul_(_GUARD)
+        return sized.clamp_(-limit, limit)  # Step 6.
+
+    ahead = adam.map(lambda each: (each.step * of_step).addcmul_(each.gradient, of_gradient))
+    given = adam.combine(lines, lambda each, own: (each.step, own[0]))
+    return flatten(ahead).combine(given, finish)  # Step 3.
+
+
+def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
+    """Step 2: the weights of A and N in Nesterov's momentum, scaled to a norm of 1."""
+    lengths = (sums.step / (sums.gradient + _TINY)).sqrt()
+    share = (_LONGEST_LOOK_AHEAD * lengths).clamp_max(_NESTEROV)
+    rest = 1 - share
+    square = rest * (rest * sums.step + 2 * share * sums.inner) + share.square() * sums.gradient
+    scale = (square + _TINY).rsqrt()
+    return rest * scale, share * scale
+
+
+def _gain(sums: _Sums, geometry: Geometry) -> Tensor:
+    """Step 4: the length of the flattened step over AdamW's. A sparse table's is near 1."""
+    earned = 1 + sums.active_lines / geometry.lengths[geometry.long]
+    return earned.minimum(_LARGEST_RMS * (geometry.entries / sums.step).sqrt())
+
+
+def _confirmed(sums: _Sums, share: Tensor) -> Tensor:
+    """Step 5: how far N bears out the momentum from before it, which is A - share * N."""
+    along = sums.inner - share * sums.gradient
+    earlier = sums.step - share * (sums.inner + along)
+    return ((1 - share) * along / (earlier + 1e-4 * sums.step + _TINY)).clamp(0, 1)
+
+
+def _sums_along_lines(adam: Adam, geometry: Geometry) -> Tensor:
+    inner = (adam.step * adam.gradient).sum(geometry.short, keepdim=True)
+    own = torch.stack(
+        [geometry.line_squares(adam.step), geometry.line_squares(adam.gradient), inner]
+    )
+    return geometry.total(own, geometry.short)
+
+
+def _summed_over_lines(lines: Tensor) -> Tensor:
+    return torch.cat([lines, lines[1:2].sign()]).sum((2, 3), keepdim=True)

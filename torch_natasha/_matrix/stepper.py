@@ -1,0 +1,67 @@
+"""What both optimizers do around a step, on the host."""
+
+from __future__ import annotations
+
+from collections.abc import MutableMapping
+
+import torch
+from torch import Tensor
+
+from .._groups import Group, parameters
+from .flattened import Fsdp1Watch
+from .gradients import Survey
+from .plan import Gradients, Order, Plan, plan
+from .skips import Skips
+from .state import Slot
+from .weights import Weights
+
+
+def gradients_of(groups: list[Group]) -> Gradients:
+    return {p: p.grad for p in parameters(groups) if p.grad is not None}
+
+
+class Stepper:
+    def __init__(self) -> None:
+        self.weights, self._skips, self._watch = Weights(), Skips(), Fsdp1Watch()
+
+    def plan(
+        self,
+        groups: list[Group],
+        state: MutableMapping[Tensor, Slot],
+        gradients: Gradients,
+        order: Order,
+    ) -> Plan | None:
+        """It raises, if it does, before anything has changed."""
+        self.weights.follow(groups)
+        if not gradients:
+            return None
+        self._watch.stop()
+        if _is_being_captured(groups):
+            _refuse_uncapturable(groups)
+        else:
+            self._skips.check(lambda: self.weights.names(groups))
+        return plan(groups, state, gradients, order)
+
+    def note(self, groups: list[Group], planned: Plan, found: Survey) -> None:
+        if not _is_being_captured(groups):
+            self._skips.note(planned.params, found.largest.clone(), planned.request.skip)
+
+
+def _is_being_captured(groups: list[Group]) -> bool:
+    on_gpu = any(group["params"][0].is_cuda for group in groups if group["params"])
+    return on_gpu and torch.cuda.is_current_stream_capturing()
+
+
+def _refuse_uncapturable(groups: list[Group]) -> None:
+    for group in groups:
+        if not group["capturable"]:
+            raise RuntimeError(
+                "A CUDA graph is capturing step(), whose replays would repeat this step's "
+                "learning rate. Build the optimizer with capturable=True."
+            )
+        given = (group["lr"], group["peak_lr"], *group["betas"])
+        if any(isinstance(value, Tensor) and value.is_cpu for value in given):
+            raise RuntimeError(
+                "A CUDA graph is capturing step(), and would freeze the value of an lr or a beta "
+                "that is a CPU tensor. With capturable=True, put that tensor on the GPU."
+            )
