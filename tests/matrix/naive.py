@@ -44,7 +44,9 @@ def rule(step, gradient, earlier, share, flatten):
     sized = flat * gain * rms(step, along) / np.maximum(rms(flat, along), 1e-16)
     damping = 1e-4 * np.sum(step**2)
     confirmed = (1 - share) * np.sum(gradient * earlier) / (np.sum(earlier**2) + damping)
-    return np.clip(sized + np.clip(confirmed, 0, 1) * step, -20 * abs(step), 20 * abs(step))
+    progress = np.mean(sized * step, along, keepdims=True) / (rms(step, along) ** 2 + 1e-30)
+    lacking = np.maximum(1.5 * np.clip(confirmed, 0, 1) - progress, 0)
+    return np.clip(sized + lacking * step, -20 * abs(step), 20 * abs(step))
 
 
 def updates(gradients, beta1, beta2, eps, flattened, rank):

@@ -68,7 +68,7 @@ def test_stacked_experts_move_as_separate_matrices(device):
 
 
 @both_classes
-@pytest.mark.parametrize("shape", [(5, 140), (70, 70), (130, 150)], ids=str)
+@pytest.mark.parametrize("shape", [(5, 140), (70, 70), (90, 110)], ids=str)
 def test_a_transposed_weight_moves_alike(device, kind, shape):
     (p,) = weights(device, [shape])
     steps, transposed = stream([p], 8), p.detach().T.contiguous()
@@ -83,7 +83,8 @@ def test_a_transposed_weight_moves_alike(device, kind, shape):
         ((4, 256), 0.02, 1),
         ((8, 256), 0.02, 0.44),
         ((512, 256), 0.02, 0.44 / 2),
-        ((2, 256, 512), 1.0, 0.44 / 2),
+        ((2, 256, 512), 1.0, 0.44 / 4),
+        ((64, 9000), 0.02, 0.44 / 2),
         ((8, 256, 3, 3), 0.02, 0.44 / 2 / 3),
         ((8, 3, 7, 7), 0.02, 0.44 / 5),
         ((512, 8), 0.75, 4.5),

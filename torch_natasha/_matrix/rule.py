@@ -17,6 +17,7 @@ from .geometry import COLUMNS, ROWS, Geometry
 
 _NESTEROV, _LONGEST_LOOK_AHEAD = 0.1, 0.3
 _LARGEST_RMS = 0.5
+_STEADY_GAIN = 1.5
 _GUARD = 20.0
 _TINY = 1e-30
 
@@ -47,20 +48,21 @@ def update(
 
     `newest_share` is the weight of the newest gradient in the momentum.
     """
-    lines = adam.map(lambda each: _sums_along_lines(each, geometry))
+    lines = adam.map(lambda each: _products_along_lines(*each, geometry, each.gradient))
     sums = _Sums(*geometry.total(lines.sum(_summed_over_lines), geometry.long).unbind())
     of_step, of_gradient = _look_ahead(sums)
-    gain, confirmed = _gain(sums, geometry), _confirmed(sums, newest_share)
+    gain, least = _gain(sums, geometry), _STEADY_GAIN * _confirmed(sums, newest_share)
 
     def finish(flat: Tensor, given: tuple[Tensor, Tensor]) -> Tensor:
-        step, wanted = given
-        found = geometry.total(geometry.line_squares(flat), geometry.short)
+        step, step_square = given
+        flat_square, inner = _products_along_lines(flat, step, geometry).unbind()
         if geometry.lengths[ROWS] == geometry.lengths[COLUMNS]:  # No side may be preferred.
-            wanted, found = sums.step, geometry.total(found.sum(ROWS, keepdim=True), ROWS)
-        sized = flat.mul_(gain * (wanted / (found + _TINY)).sqrt())  # Step 4.
-        sized.addcmul_(step, confirmed)  # Step 5.
-        limit = step.abs().mul_(_GUARD)
-        return sized.clamp_(-limit, limit)  # Step 6.
+            whole = torch.stack([flat_square, inner]).sum(2, keepdim=True)
+            step_square, (flat_square, inner) = sums.step, geometry.total(whole, ROWS).unbind()
+        scale = gain * (step_square / (flat_square + _TINY)).sqrt()  # Step 4.
+        lacking = (least - scale * inner / (step_square + _TINY)).clamp_min(0)  # Step 5.
+        limit = step.abs().mul_(_GUARD)  # Step 6.
+        return flat.mul_(scale).addcmul_(step, lacking).clamp_(-limit, limit)
 
     ahead = adam.map(lambda each: (each.step * of_step).addcmul_(each.gradient, of_gradient))
     given = adam.combine(lines, lambda each, own: (each.step, own[0]))
@@ -90,12 +92,11 @@ def _confirmed(sums: _Sums, share: Tensor) -> Tensor:
     return ((1 - share) * along / (earlier + 1e-4 * sums.step + _TINY)).clamp(0, 1)
 
 
-def _sums_along_lines(adam: Adam, geometry: Geometry) -> Tensor:
-    inner = (adam.step * adam.gradient).sum(geometry.short, keepdim=True)
-    own = torch.stack(
-        [geometry.line_squares(adam.step), geometry.line_squares(adam.gradient), inner]
-    )
-    return geometry.total(own, geometry.short)
+def _products_along_lines(x: Tensor, y: Tensor, geometry: Geometry, *others: Tensor) -> Tensor:
+    """For each line, the sums of x², of the squares of the `others`, and of xy."""
+    squares = [geometry.line_squares(each) for each in (x, *others)]
+    inner = (x * y).sum(geometry.short, keepdim=True)
+    return geometry.total(torch.stack([*squares, inner]), geometry.short)
 
 
 def _summed_over_lines(lines: Tensor) -> Tensor:

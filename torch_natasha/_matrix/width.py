@@ -13,6 +13,7 @@ from .shapes import Reading
 
 _FLATTENED = 0.44
 _BASE_WIDTH = 128
+_MOST_INPUTS_FOR_AN_OUTPUT = 4  # More are often sparse, as counts of words are.
 _LEAST_FOR_A_KERNEL = 0.2
 _TABLE_GAIN, _LEAST_MEAN_SQUARE_OF_A_TABLE = 8.0, 0.5
 
@@ -33,7 +34,7 @@ def width_of(shape: Sequence[int], reading: Reading) -> Width:
     if reading is Reading.KERNEL and len(shape) > 2:
         inputs, spread = shape[1], max(_LEAST_FOR_A_KERNEL, math.prod(shape[2:]) ** -0.5)
     else:
-        inputs, spread = min(shape[-2:]), 1.0
+        inputs, spread = min(shape[-1], _MOST_INPUTS_FOR_AN_OUTPUT * shape[-2]), 1.0
     return Width(_FLATTENED * spread * min(1.0, _BASE_WIDTH / max(1, inputs)), of_a_table)
 
 
