@@ -13,7 +13,7 @@ import torch_natasha as tn
 from torch_natasha import _private
 
 from .rig import Rig, assert_same, noisy
-from .rule.feeding import stream, trained, weights
+from .matrix.feeding import stream, trained, weights
 
 
 def absent(_):
