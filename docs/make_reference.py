@@ -20,10 +20,10 @@ HEADER = """\
 
 <!-- Written by make_reference.py from the docstrings. -->
 
-These names are the public interface. Everything else in the package, its module paths included,
-may change. Every optimizer but `NatashaW` has `stats`, `steps`, `objective` and `max_grad_norm`
-besides the methods of `torch.optim.Optimizer`. An entry lists the arguments that are its own; the
-[shared ones](#shared-arguments) stand once, and `help()` shows both. The examples assume:
+These names are the public interface. Everything else in the package, its module paths included, may
+change. Besides the methods of `torch.optim.Optimizer`, every optimizer has `stats` and `steps`, and
+all but `NatashaW` have `objective` and `max_grad_norm`. An entry lists the arguments that are its
+own; the [shared ones](#shared-arguments) stand once, and `help()` shows both. The examples assume:
 
 ```python
 import torch
@@ -102,7 +102,7 @@ def section(name: str, value: Any) -> list[str]:
     parts = [f"## {name}"]
     if not is_result and value is not Trainer:
         parts.append(signature(name, value))
-    is_optimizer = hasattr(value, "stats")
+    is_optimizer = hasattr(value, "objective")
     trimmed = own_part if is_optimizer else inspect.cleandoc
     parts.append(prose(trimmed(value.__doc__)))
     for method in METHODS:

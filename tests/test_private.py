@@ -12,8 +12,8 @@ from torch import nn
 import torch_natasha as tn
 from torch_natasha import _private
 
-from .rig import Rig, assert_same, noisy
 from .matrix.feeding import stream, trained, weights
+from .rig import Rig, assert_same, noisy
 
 
 def absent(_):

@@ -3,11 +3,14 @@
 from . import integrations as integrations  # Tells the oracle about other libraries.
 from . import prox
 from ._diagnostics.certify import Certificate, certify
+from ._diagnostics.compare import compare
+from ._diagnostics.comparison import Comparison
 from ._diagnostics.eigenpair import Eigenpair, min_eigenpair
 from ._diagnostics.spectrum import Spectrum, spectrum
 from ._global.lipschitz import GlobalBound, lipschitz_search
 from ._global.multistart import multistart
 from ._matrix.natashaw import NatashaW
+from ._matrix.stats import LayerStats, NatashaWStats
 from ._minimize.minimize import minimize
 from ._oracle import Objective
 from ._stats import Stats, TensorBoardLogger
@@ -60,13 +63,16 @@ __all__ = [
     "AdaptiveSGD",
     "ArmijoSGD",
     "Certificate",
+    "Comparison",
     "Eigenpair",
     "GlobalBound",
+    "LayerStats",
     "Natasha1",
     "Natasha2",
     "Natasha15",
     "NatashaK",
     "NatashaW",
+    "NatashaWStats",
     "Objective",
     "PerturbedSGD",
     "PolyakSGD",
@@ -82,6 +88,7 @@ __all__ = [
     "StochasticTensor",
     "TensorBoardLogger",
     "certify",
+    "compare",
     "lipschitz_search",
     "min_eigenpair",
     "minimize",

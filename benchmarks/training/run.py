@@ -47,7 +47,7 @@ class Run:
         self._steps, self._scheduled, self._is_ours = (
             steps,
             setting.scheduled,
-            hasattr(self.opt, "stats"),
+            hasattr(self.opt, "objective"),
         )
         self._passes, self._progress, self._goal = 0, 0.0, 0
 
@@ -119,6 +119,6 @@ def train(run: Run, steps: int, points: int, title: str = "") -> dict[str, Any]:
         if stretch * points // stretches > (stretch - 1) * points // stretches:
             curve[-1]["test"] = run.quality("test")
     result = {"validation": run.quality("validation"), "test": curve[-1]["test"], "curve": curve}
-    if stats := getattr(run.opt, "stats", None):
-        result["updates"] = stats.updates
+    if hasattr(run.opt, "objective"):
+        result["updates"] = run.opt.stats.updates
     return result

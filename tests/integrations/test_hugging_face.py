@@ -143,3 +143,14 @@ def test_the_trainer_resumes_exactly(tmp_path, device):
 def test_the_stock_trainer_is_pointed_to_ours(tmp_path, device):
     with pytest.raises(RuntimeError, match=r"integrations\.transformers\.Trainer"):
         trainer(tmp_path, device, (tn.Natasha2, {"lr": 0.1}), transformers.Trainer).train()
+
+
+@pytest.mark.parametrize("kind", [tn.NatashaW, tn.NatashaK])
+def test_the_trainer_hands_on_what_it_gives_adamw(tmp_path, device, kind):
+    settings = {"adam_beta1": 0.8, "adam_beta2": 0.95, "adam_epsilon": 1e-6, "weight_decay": 0.2}
+    ours, theirs = (
+        trainer(tmp_path, device, given, **settings).create_optimizer().param_groups
+        for given in ((kind, {}), None)
+    )
+    for key in ("lr", "betas", "eps", "weight_decay"):
+        assert [group[key] for group in ours] == [group[key] for group in theirs]

@@ -1,8 +1,10 @@
 """What both optimizers offer in AdamW's loop."""
 
+import collections
 import copy
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -10,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_natasha as tn
 
-from ..rig import assert_same
+from ..rig import assert_same, through_disk
 from .feeding import both_classes, both_paths, feed, stream, trained, weights
 
 
@@ -181,3 +183,11 @@ def test_an_option_that_natashaw_cannot_honour_is_refused_mid_run_too(option):
     with pytest.raises(ValueError, match=f"^{option} must be False"):
         feed(opt, stream(params, 1))
     assert_same([p.detach() for p in params], before)
+
+
+@pytest.mark.parametrize("kind", [tn.NatashaW, tn.NatashaK])
+@pytest.mark.parametrize("sequence", [list, collections.UserList, np.array, torch.tensor])
+def test_betas_may_be_any_sequence(kind, sequence):
+    opt = kind(params := weights("cpu", [(6, 6)]), lr=0.01, betas=sequence([0.5, 0.75]))
+    feed(opt, stream(params, 1))
+    assert through_disk(opt.state_dict())["param_groups"][0]["betas"] == (0.5, 0.75)

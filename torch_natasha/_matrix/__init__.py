@@ -2,7 +2,7 @@
 
 | File | Job |
 |---|---|
-| `natashaw.py` | The optimizer |
+| `natashaw.py`, `stats.py` | The optimizer, and what it reports |
 | `rule.py` | The update, from AdamW's step to ours |
 | `polar.py`, `low_rank.py` | Two ways to flatten a spectrum |
 | `shapes.py`, `width.py` | What a weight is taken for; NatashaK's factor for it |

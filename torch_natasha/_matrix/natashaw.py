@@ -13,8 +13,9 @@ from torch.optim.optimizer import ParamsT
 
 from .._checkpoints import FORMAT, Saved, indexed, is_probe
 from .._checks import FLAG, NONE, check
-from .._groups import CheckedOptions, Group
+from .._groups import CheckedOptions, Group, parameters
 from .._private import never_compiled
+from .._vectors import local
 from . import checkpoints, schedule
 from .execution import execute
 from .flattened import refuse_flattened
@@ -23,6 +24,7 @@ from .migration import migrate_slot
 from .options import check_group
 from .plan import Order, Plan
 from .state import loaded
+from .stats import NatashaWStats, layer_stats
 from .stepper import Stepper, gradients_of
 
 _REFUSED = {
@@ -114,6 +116,25 @@ class NatashaW(torch.optim.Optimizer):
         self._step_supports_amp_scaling = bool(fused)
         super().__init__(self._stepper.weights.parameters_of(params), defaults)
         self._stepper.weights.follow(self.param_groups)
+
+    @property
+    def steps(self) -> int:
+        """The calls of `step` that had a gradient."""
+        return int(self.param_groups[0]["schedule_step"])
+
+    @property
+    def stats(self) -> NatashaWStats:
+        """What the latest step did. Reading it costs about a step, and waits for the GPU."""
+        groups, stepper, layers = self.param_groups, self._stepper, {}
+        rates = list(map(float, stepper.rates))
+        names = {p: str(index) for index, p in enumerate(parameters(groups))}
+        names |= stepper.weights.names(groups)
+        for group, lr in zip(groups, rates, strict=False):
+            for p in group["params"]:
+                if "exp_avg_sq" in self.state.get(p, {}) and local(p).numel():
+                    name = names[p] if names[p] not in layers else f"{names[p]}.{len(layers)}"
+                    layers[name] = layer_stats(p, self.state[p], group, lr, stepper.loss_scale)
+        return NatashaWStats(self.steps, stepper.skips.total, next(iter(rates), None), layers)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the weights that have a gradient. Returns the closure's loss, if there is one."""

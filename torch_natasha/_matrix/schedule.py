@@ -8,6 +8,7 @@ counts its own "schedule_step", so that a weight without a gradient does not fal
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,12 @@ def follow(group: Group) -> None:
         return
     if group["peak_lr"] is None:
         group["peak_lr"] = group["lr"]
-    lr = group["scheduled_lr"] = group["peak_lr"] * _share_of_peak(group)
+    done = group["schedule_step"]
+    if group["capturable"] and group["params"]:  # A graph counts on the device.
+        done = group["schedule_step"] = torch.as_tensor(done, device=group["params"][0].device)
+    else:
+        done = group["schedule_step"] = int(done)
+    lr = group["scheduled_lr"] = group["peak_lr"] * share_of_peak(done, group["total_steps"])
     own = group["lr"]
     if not isinstance(lr, Tensor):
         group["lr"] = lr
@@ -46,17 +52,13 @@ def follow(group: Group) -> None:
         group["lr"] = lr.clone()
 
 
-def _share_of_peak(group: Group) -> Tensor | float:
-    total, done = group["total_steps"], group["schedule_step"]
+def share_of_peak(done: Any, total: int) -> Any:
+    """For the step after `done` others, which is a number or a tensor. The last one's stays."""
     rise = math.ceil(_WARM_UP * total)
     fall = max(1, total - rise)
-    if group["capturable"] and group["params"]:  # A graph counts on the device.
-        group["schedule_step"] = torch.as_tensor(done, device=group["params"][0].device)
-        done = group["schedule_step"].clamp_max(total - 1)
-        return torch.minimum((done + 1) / rise, (total - done) / fall)
-    group["schedule_step"] = int(done)
-    done = min(int(done), total - 1)
-    return min((done + 1) / rise, (total - done) / fall)
+    if isinstance(done, Tensor):
+        return torch.minimum((done + 1) / rise, (total - done).clamp_min(1) / fall)
+    return min((done + 1) / rise, max(1, total - done) / fall)
 
 
 def begin_step(groups: list[Group]) -> None:

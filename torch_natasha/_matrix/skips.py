@@ -39,6 +39,13 @@ class Skips:
         self._steps: list[_Step] = []
         self._sent: _Report | None = None
         self._counts: deque[int] = deque(maxlen=_PERIODS)
+        self._read = 0
+
+    @property
+    def total(self) -> int:
+        """It waits for the GPU."""
+        unread = (self._sent.steps if self._sent else []) + self._steps
+        return self._read + (int(_skipped(unread)) if unread else 0)
 
     def note(self, params: list[Tensor], largest: Tensor, excused: Tensor | None) -> None:
         """A step is `excused` where that is not 0: a `GradScaler` deals with its own overflows."""
@@ -55,10 +62,11 @@ class Skips:
                 return
             report.arrival.synchronize()
         self._counts.append(int(report.skipped))
+        self._read += self._counts[-1]
         if (skipped := sum(self._counts)) > _MOST_SKIPPED and self._counts[-1]:
             steps = _PERIOD * len(self._counts)
             self._counts.clear()
-            self._sent = None
+            self._read, self._sent = self.total, None
             raise FloatingPointError(
                 f"{skipped} of the last {steps} steps were skipped, since a gradient was NaN or "
                 f"infinite: most often that of {_culprits(report.steps, names())}. The weights are "
@@ -70,14 +78,18 @@ class Skips:
         return Skips, ()
 
 
-def _report(steps: list[_Step]) -> _Report:
+def _skipped(steps: list[_Step]) -> Tensor:
     skipped = torch.stack([step.largest.max().to(steps[-1].largest) for step in steps]) == math.inf
     for index, step in enumerate(steps):
         if step.excused is not None:
             skipped[index] &= ~step.excused.to(skipped).any()
-    if skipped.is_cpu:
-        return _Report(steps, skipped.sum(), None)
-    count, arrival = skipped.sum().to("cpu", non_blocking=True), torch.Event(skipped.device)
+    return skipped.sum()
+
+
+def _report(steps: list[_Step]) -> _Report:
+    if (skipped := _skipped(steps)).is_cpu:
+        return _Report(steps, skipped, None)
+    count, arrival = skipped.to("cpu", non_blocking=True), torch.Event(skipped.device)
     arrival.record(torch.accelerator.current_stream(skipped.device))
     return _Report(steps, count, arrival)
 

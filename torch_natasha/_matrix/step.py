@@ -23,13 +23,24 @@ _WEIGHTS, _MOMENTUM, _SQUARES = range(3)  # Each is rounded by its own noise.
 
 def step_all(buckets: list[Bucket], request: Request) -> Survey:
     """If any gradient is not finite, no weight moves."""
-    device_type = buckets[0].weights[0].device.type.replace("meta", "cpu")
-    with torch.no_grad(), torch.autocast(device_type, enabled=False):
+    with torch.no_grad(), _without_autocast(buckets[0]):
         found = survey(buckets, request)
         if isinstance(found.live, Tensor) or found.live:
             for bucket, scale in zip(buckets, found.scales, strict=True):
                 _step_bucket(bucket, scale, found.live)
     return found
+
+
+def measure(bucket: Bucket, request: Request) -> Tensor:
+    """The sums of U², A² and UA in the latest step, without changing anything."""
+    with torch.no_grad(), _without_autocast(bucket):
+        (scale,), steps = survey([bucket], request).scales, torch.stack(bucket.state["step"])
+        sets = (Step(bucket, windows, steps, scale, 0.0) for windows in bucket.form.windows)
+        return torch.stack([each.measure() for each in sets]).sum(0)
+
+
+def _without_autocast(bucket: Bucket) -> torch.autocast:
+    return torch.autocast(bucket.weights[0].device.type.replace("meta", "cpu"), enabled=False)
 
 
 def _step_bucket(bucket: Bucket, scale: Number, live: Number) -> None:
@@ -80,6 +91,15 @@ class Step:
         updates = self._updates(self._advanced())
         for index in range(self._windows.count):
             self._move_weights_(self._windows[index], updates[index], self._each_matrix(factors))
+
+    def measure(self) -> Tensor:
+        def products(ours: Tensor, adamws: Tensor) -> Tensor:
+            pairs = (ours, ours), (adamws, adamws), (ours, adamws)
+            return torch.stack([(x * y).sum() for x, y in pairs])
+
+        moments = self._windows.map(self._moments)
+        each = self._updates(moments).combine(moments.map(self._adams_step), products)
+        return each.sum(lambda sums: sums)
 
     def _each_matrix(self, values: Number) -> Number:
         if isinstance(values, Tensor):

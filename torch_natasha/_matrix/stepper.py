@@ -21,8 +21,12 @@ def gradients_of(groups: list[Group]) -> Gradients:
 
 
 class Stepper:
+    """`rates` and `loss_scale` are those of the latest step."""
+
     def __init__(self) -> None:
-        self.weights, self._skips, self._watch = Weights(), Skips(), Fsdp1Watch()
+        self.rates: list[Tensor | float] = []
+        self.loss_scale: Tensor | None = None
+        self.weights, self.skips, self._watch = Weights(), Skips(), Fsdp1Watch()
 
     def plan(
         self,
@@ -39,12 +43,15 @@ class Stepper:
         if _is_being_captured(groups):
             _refuse_uncapturable(groups)
         else:
-            self._skips.check(lambda: self.weights.names(groups))
+            self.skips.check(lambda: self.weights.names(groups))
         return plan(groups, state, gradients, order)
 
     def note(self, groups: list[Group], planned: Plan, found: Survey) -> None:
         if not _is_being_captured(groups):
-            self._skips.note(planned.params, found.largest.clone(), planned.request.skip)
+            self.skips.note(planned.params, found.largest.clone(), planned.request.skip)
+            rates = (group["lr"] for group in groups)
+            self.rates = [lr.clone() if isinstance(lr, Tensor) else lr for lr in rates]
+            self.loss_scale = planned.request.loss_scale
 
 
 def _is_being_captured(groups: list[Group]) -> bool:

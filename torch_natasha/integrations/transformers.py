@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._engine.optimizer import Optimizer
+from .._matrix.natashaw import NatashaW
 from .._oracle import Objective
 from .._oracle.sizes import guess_size
 
@@ -42,9 +44,10 @@ def _labels(inputs: Any) -> int:
 class Trainer(transformers.Trainer):
     """Use in place of `transformers.Trainer`, with `optimizers` or `optimizer_cls_and_kwargs`.
 
-    It gives the optimizer an objective over the training data, and announces each batch to it.
-    `TrainingArguments.max_grad_norm` becomes the optimizer's, unless that has one already. With
-    another library's optimizer it changes nothing. `NatashaW` needs only the stock `Trainer`.
+    A class of ours gets the `learning_rate` of `TrainingArguments`, and its `adam_*` settings if it
+    takes `betas`, unless you pass others. All but `NatashaW` also get an objective over the
+    training data, and `max_grad_norm` unless they have one. With another library's optimizer it
+    changes nothing.
 
     Args:
         args, kwargs: Those of `transformers.Trainer`.
@@ -55,9 +58,8 @@ class Trainer(transformers.Trainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         if self.optimizer is None and self.optimizer_cls_and_kwargs is not None:
             kind, options = self.optimizer_cls_and_kwargs
-            if isinstance(kind, type) and issubclass(kind, Optimizer):
-                defaults = {"lr": self.args.learning_rate, "objective": self._new_objective()}
-                self.optimizer_cls_and_kwargs = (kind, defaults | options)
+            if isinstance(kind, type) and issubclass(kind, (Optimizer, NatashaW)):
+                self.optimizer_cls_and_kwargs = (kind, self._settings_for(kind) | options)
         optimizer = super().create_optimizer(*args, **kwargs)
         ours = getattr(optimizer, "optimizer", optimizer)
         if isinstance(ours, Optimizer):
@@ -70,6 +72,15 @@ class Trainer(transformers.Trainer):
             count = self.current_gradient_accumulation_steps
             self._objective.mark(_MicroBatch(copy.copy(inputs), num_items_in_batch, count))
         return super().training_step(model, inputs, num_items_in_batch)
+
+    def _settings_for(self, kind: type) -> dict[str, Any]:
+        """What AdamW would get, as far as this class takes it."""
+        args, taken = self.args, inspect.signature(kind).parameters
+        adams = {"betas": (args.adam_beta1, args.adam_beta2), "eps": args.adam_epsilon}
+        settings = {"lr": args.learning_rate} | (adams if "betas" in taken else {})
+        return settings | (
+            {} if issubclass(kind, NatashaW) else {"objective": self._new_objective()}
+        )
 
     def _new_objective(self) -> Objective:
         self._objective = Objective(
