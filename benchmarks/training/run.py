@@ -18,6 +18,7 @@ from .methods import METHODS, Setting
 from .problems import Problem
 
 _WARM_UP = 0.03
+_DIVERGENCES = torch.linalg.LinAlgError, NonFiniteError, FloatingPointError  # SOAP's, and ours.
 
 
 class _BudgetSpentError(BaseException):
@@ -111,7 +112,7 @@ def train(run: Run, steps: int, points: int, title: str = "") -> dict[str, Any]:
         end = steps * stretch // stretches
         try:
             loss = run.advance(end - done)
-        except (torch.linalg.LinAlgError, NonFiniteError):  # SOAP's and our ways to diverge.
+        except _DIVERGENCES:
             loss = math.nan
         if loss is not None and not math.isfinite(loss):
             return {"validation": math.inf, "test": math.inf, "curve": curve}

@@ -5,6 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_natasha as tn
+from torch_natasha import _precision
 
 from ..rig import Rig, at_saddle, smooth
 from ..roster import ROSTER, every_optimizer
@@ -54,8 +55,9 @@ class CoarseProducts(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         ours = not torch.is_grad_enabled() and torch._C._current_graph_task_id() < 0
         if ours and func.overloadpacket.__name__.strip("_").endswith(("mm", "mv")):
-            allowed = torch.backends.cuda.matmul.fp32_precision == "tf32"
-            self.coarse, self.exact = self.coarse + allowed, self.exact + (not allowed)
+            assert torch.backends.fp32_precision == torch.backends.cuda.matmul.fp32_precision
+            narrow = args[0].dtype is torch.float32
+            self.coarse, self.exact = self.coarse + narrow, self.exact + (not narrow)
         return func(*args, **kwargs or {})
 
 
@@ -69,22 +71,32 @@ def minimize(rig):
     ("name", "options", "work"),
     [
         ("Natasha2", {"model": at_saddle, "curvature": "lanczos"}, lambda rig: rig.run(2)),
+        ("NatashaK", {"busy": False, "precondition": True}, lambda rig: rig.run(2)),
         ("SAGA", {}, lambda rig: rig.run(12)),
         ("SVRG", {}, minimize),
         ("SVRG", {}, lambda rig: tn.spectrum(rig.model.parameters(), rig.data)),
     ],
 )
-def test_our_own_products_are_not_in_tf32(name, options, work):
+def test_our_own_products_are_not_in_tf32_and_the_switch_is_left_alone(name, options, work):
     rig = Rig(name, "plain", **{"model": smooth} | options)
-    before, torch.backends.cuda.matmul.fp32_precision = (
-        torch.backends.cuda.matmul.fp32_precision,
-        "tf32",
-    )
+    before, torch.backends.fp32_precision = torch.backends.fp32_precision, "tf32"
     try:
         with CoarseProducts() as products:
             work(rig)
-        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
     finally:
-        torch.backends.cuda.matmul.fp32_precision = before
+        torch.backends.fp32_precision = before
     assert products.exact > 0
     assert products.coarse == 0
+
+
+@pytest.mark.parametrize(
+    "shapes", [((3, 20), (20,)), ((3,), (3, 20)), ((20, 9), (9, 20)), ((3, 0), (0,))], ids=str
+)
+def test_an_exact_product_may_be_taken_in_chunks(device, shapes, monkeypatch):
+    monkeypatch.setattr(_precision, "_CHUNK", 7)
+    first, second = (torch.randn(shape, device=device) for shape in shapes)
+    with torch.autocast(device.type):
+        result = _precision.product(first, second)
+    torch.testing.assert_close(result, (first.double() @ second.double()).float())

@@ -208,3 +208,19 @@ def test_half_precision_weights_get_float32_sums_on_their_device(name, device):
                     assert value.dtype == torch.float32
     assert rig.weights().dtype == torch.bfloat16
     assert rig.weights().isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["Natasha2", "MARS", "PolyakSGD", "SARAH", "STORM"])
+@pytest.mark.parametrize("loop", ["closure", "plain"])
+def test_a_run_that_leaves_out_many_batches_raises_and_names_the_weight(name, loop, device):
+    rig = Rig(name, loop, device, model=smooth, busy=False, groups=lambda m: m.named_parameters())
+    loss = rig.loss
+
+    def with_a_bad_root(batch):
+        is_good = len(batch[0]) == 8  # One batch in five is short.
+        return loss(batch) + 1e-3 * (rig.model[0].bias.square() * is_good).sum().sqrt()
+
+    rig.loss = with_a_bad_root
+    with pytest.raises(RuntimeError, match=r"not finite.* 0\.bias of shape \(3,\)"):
+        rig.run(400)
+    assert rig.weights().isfinite().all()

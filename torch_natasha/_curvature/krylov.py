@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._precision import full_precision
+from .._precision import product
 from .._vectors import Space, Vector
 from .eigenpair import Product
 
@@ -24,16 +24,15 @@ class NonFiniteHessianError(ValueError):
 
 def orthogonalise(space: Space, basis: Tensor, image: Tensor) -> tuple[np.ndarray, float]:
     """Remove the basis from `image`, in place. Returns what was removed, and the length left."""
-    with full_precision(basis.device):
-        removed = np.zeros(len(basis))
-        # A pass leaves rounding errors in proportion to what it removed: repeat until it is small.
-        for _ in range(4):
-            overlap = space.total(basis @ image)
-            image.addmv_(basis.T, overlap, alpha=-1)
-            *overlaps, length = torch.cat([overlap, space.norm([image])[None]]).tolist()
-            removed += overlaps
-            if not math.hypot(*overlaps) > 0.01 * length:
-                return removed, length
+    removed = np.zeros(len(basis))
+    # A pass leaves rounding errors in proportion to what it removed: repeat until it is small.
+    for _ in range(4):
+        overlap = space.total(product(basis, image))
+        image.sub_(product(overlap, basis))
+        *overlaps, length = torch.cat([overlap, space.norm([image])[None]]).tolist()
+        removed += overlaps
+        if not math.hypot(*overlaps) > 0.01 * length:
+            return removed, length
     return removed, 0.0
 
 
@@ -114,8 +113,7 @@ class Krylov:
         return Ritz(values, np.hypot.reduce(spill, initial=0.0), rotation)
 
     def vectors(self, rotation: np.ndarray) -> Tensor:
-        with full_precision(self._basis.device):
-            return self._basis.new_tensor(rotation.T) @ self._basis[: len(rotation)]
+        return product(self._basis.new_tensor(rotation.T), self._basis[: len(rotation)])
 
     def restart(self, ritz: Ritz, kept: list[int]) -> None:
         """Make room, keeping these estimates."""

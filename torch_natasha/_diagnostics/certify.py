@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch.optim.optimizer import ParamsT
 
@@ -13,10 +13,16 @@ from .._curvature.hessian import Hessian
 from .._curvature.lanczos import lanczos
 from .._oracle import Objective, Oracle
 from .._oracle.audit import MOST_COST
+from . import flats
 from .estimates import ROUGH, confined, roughness, solve
 from .session import Hvp, examining
 
 _MISS = 0.01  # The chance that a certificate overlooks an eigenvalue below -curvature_tol.
+_NEARLY_FLAT = 10  # Times curvature_tol. The search stops before its estimate has come down to 0.
+_NO_PROOF = (
+    " Some directions are flat, where curvature proves nothing. The loss did not fall along the "
+    f"{flats.DIRECTIONS} that were tried, but it may along another."
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,8 @@ class Certificate:
     Attributes:
         grad_norm: The norm of the full gradient.
         min_eigenvalue: The lowest curvature found.
-        is_local_minimum: Both are within their tolerances, and the search converged.
+        is_local_minimum: Both are within their tolerances, the search converged, and the loss
+            did not fall along the flat directions that were tried.
         converged: Whether the search settled the question of curvature, either way.
         message: The verdict in words.
         gradient_evaluations: Gradients and losses used, in batches.
@@ -68,7 +75,7 @@ def examine(
     oracle.evaluator.distrust()
     passes = max(1, passes - reserve * math.ceil(MOST_COST / (2 * (oracle.length or 1)) + 1))
     hessian = Hessian(oracle, oracle.whole())
-    estimate, converged, _ = solve(lanczos(hessian, start, basis_size), done, passes, progress)
+    estimate, converged, used = solve(lanczos(hessian, start, basis_size), done, passes, progress)
     lowest, flat = estimate.value, grad_norm <= grad_tol
     rounding = oracle.precision * estimate.largest
     advice = f"The curvature search did not converge in {passes} passes: allow more"
@@ -77,7 +84,21 @@ def examine(
         advice = f"Rounding hides any curvature smaller than {rounding:.2g}: use float64"
     if (rough := roughness(oracle, estimate)) > curvature_tol:
         converged, advice = False, f"The curvature is unknown to within {rough:.2g}: {ROUGH}"
-    if lowest < -max(curvature_tol, rounding, rough):
+    way, found = confined(hessian, estimate), None
+    if flat and converged and -curvature_tol <= lowest <= _NEARLY_FLAT * curvature_tol:
+        found = flats.probe(oracle, estimate, grad_tol, curvature_tol, 2 * (passes - used))
+        if not found.finished:
+            converged = False
+            advice = f"Flat directions could not be probed in {passes} passes: allow more"
+    if found and found.direction:
+        mean_curvature = -2 * found.fall / found.distance**2
+        way = replace(estimate, value=mean_curvature, vector=found.direction.clone)
+        verdict = (
+            f"A flat saddle: no curvature is below {-curvature_tol:.3g}, but along a flat "
+            f"direction the loss falls by {found.fall:.3g} within a distance of "
+            f"{found.distance:.3g}."
+        )
+    elif lowest < -max(curvature_tol, rounding, rough):
         converged = True  # The vector is a witness, however far it is from an eigenvector.
         kind = "A saddle" if flat else "Not a minimum"
         verdict = f"{kind}: a curvature of {lowest:.3g} is below {-curvature_tol:.3g}."
@@ -90,13 +111,15 @@ def examine(
                 "A local minimum within both tolerances. The chance that the search missed a "
                 f"lower eigenvalue is under {_MISS:.0%}."
             )
+            verdict += _NO_PROOF if found else ""
     if not converged:
         verdict += f" {advice}, or raise curvature_tol."
     curved, counts = converged and lowest >= -curvature_tol, oracle.counts
+    is_minimum = curved and flat and way.value >= -curvature_tol
     return Certificate(
-        grad_norm, lowest, curved and flat, converged, verdict, counts.gradients, counts.products,
+        grad_norm, lowest, is_minimum, converged, verdict, counts.gradients, counts.products,
         _MISS if curved else 1.0,
-    ), confined(hessian, estimate)  # fmt: skip
+    ), way  # fmt: skip
 
 
 def certify(
@@ -116,7 +139,8 @@ def certify(
 
     The weights may come from any optimizer. Lanczos runs until it finds such an eigenvalue, or
     until the chance that its random start has missed one is under 1%. If `max_passes` comes first,
-    or rounding errors exceed `curvature_tol`, nothing is certified, and the result says so.
+    or rounding errors exceed `curvature_tol`, nothing is certified, and the result says so. Where
+    the lowest curvature is about zero, it also follows the loss along some flat directions.
 
     Args:
         grad_tol: The bound on the full gradient's norm.

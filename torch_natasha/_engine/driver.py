@@ -18,6 +18,7 @@ from .._oracle.intake import Arrival, Intake, Needs
 from .._oracle.scaling import Scaling
 from .edits import Edits
 from .rules import Rule
+from .skips import Skips
 
 Closure = Callable[[], Any]
 
@@ -46,7 +47,7 @@ class Driver:
     ) -> None:
         self._context, self._intake, self._rule, self._scaler = context, intake, rule, scaler
         self._oracle, self._run = context.oracle, context.run
-        self._edits, self._bound = Edits(context), False
+        self._edits, self._skips, self._bound = Edits(context), Skips(context), False
         self._changes, self._changed_at = 0, 0
 
     def step(self, machine: Machine, closure: Closure | None) -> Any:
@@ -109,6 +110,7 @@ class Driver:
         active = intake.active(arrival, needs, run.active)
         if not active:
             return arrival.loss
+        self._skips.check()
         own_turn = run.phase not in _USERS
         unread = not machine.has_snapshots or run.phase is Phase.WARM_START
         periodic = unread and run.steps % _READ_EVERY == _READ_EVERY - 1

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._context import Context
 from .._oracle import Batch
 from .._oracle.catalogue import Catalogue
-from .._precision import full_precision
+from .._precision import product
 from .._theory import count_batches
 from .._vectors import Vector, local, nonfinite, wide
 from .corrected import Estimator
@@ -88,8 +87,8 @@ class Table(Estimator):
         for mean, rows in zip(
             self._memory["snapshot_gradient"], self._memory["table"], strict=True
         ):
-            with full_precision(rows.device):
-                mean.copy_(torch.tensordot(rows.new_tensor(self.catalogue.shares), rows, dims=1))
+            shares = rows.new_tensor(self.catalogue.shares)
+            mean.copy_(product(shares, rows.reshape(len(rows), mean.numel())).view(mean.shape))
 
     def _row(self, index: int) -> Vector:
         return Vector(self._memory.space, [part[index] for part in self._memory["table"]])

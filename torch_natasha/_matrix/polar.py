@@ -21,7 +21,7 @@ _GRAM_FORM_PAYS = 1.5  # From this ratio of the sides on.
 
 def iteration_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
     """For a step that is computed in `dtype`. bfloat16 is too coarse for the Gram form."""
-    if dtype is torch.float64 or (device.type == "cpu" and has_coarse_products()):
+    if dtype is torch.float64 or (device.type == "cpu" and has_coarse_products(device)):
         return torch.float64
     return torch.float32 if device.type == "cpu" else torch.float16
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._precision import full_precision
+from .._precision import product
 from .._vectors import Space, real_shape
 
 RANK = 128
@@ -37,26 +37,28 @@ class _Factor:
         factor = torch.cat([old, columns], dim=1)
         self.trace = keep * self.trace + columns.square().sum()
         if self.whole:
-            values, self.directions = torch.linalg.eigh(factor @ factor.T)
+            values, self.directions = torch.linalg.eigh(product(factor, factor.T))
             self.values = values.clamp_min(0)
             return
         # A block step of the power method, from the old directions and a sketch of the new ones.
         generator = torch.Generator(factor.device).manual_seed(0)
         mixing = factor.new_empty((factor.shape[1], count)).normal_(generator=generator)
-        basis = torch.linalg.qr(factor @ (factor.T @ (factor @ mixing))).Q
-        projected = basis.T @ factor
-        values, rotation = torch.linalg.eigh(projected @ projected.T)
-        self.directions = basis @ rotation
+        basis = torch.linalg.qr(product(factor, product(factor.T, product(factor, mixing)))).Q
+        projected = product(basis.T, factor)
+        values, rotation = torch.linalg.eigh(product(projected, projected.T))
+        self.directions = product(basis, rotation)
         rest = (self.trace - values.sum()) / (length - count)
         self.values = torch.cat([values, rest[None]]).clamp_min(0)
 
     def scaled(self, rows: Tensor, gains: Tensor) -> Tensor:
         """Multiply each row's coordinates by that row of `gains`, which is laid out as `values`."""
-        coordinates = rows @ self.directions
+        coordinates = product(rows, self.directions)
         if self.whole:
-            return coordinates.mul_(gains) @ self.directions.T
+            return product(coordinates.mul_(gains), self.directions.T)
         rest = gains[:, -1:]
-        return (rows * rest).addmm_(coordinates.mul_(gains[:, :-1] - rest), self.directions.T)
+        return product(coordinates.mul_(gains[:, :-1] - rest), self.directions.T).addcmul_(
+            rows, rest
+        )
 
 
 def _as_matrix(shape: Sequence[int]) -> tuple[int, int]:
@@ -85,10 +87,10 @@ class _Block:
         matrix, directions = flat.view(self.shape), self.left.directions
         if len(matrix) == 1 and self.left.whole:
             return self.right.scaled(matrix, gains).view(-1)
-        top = directions.T @ matrix
-        result = directions @ self.right.scaled(top, gains[: len(top)])
+        top = product(directions.T, matrix)
+        result = product(directions, self.right.scaled(top, gains[: len(top)]))
         if not self.left.whole:
-            result += self.right.scaled(matrix - directions @ top, gains[-1:])
+            result += self.right.scaled(matrix - product(directions, top), gains[-1:])
         return result.view(-1)
 
 
@@ -130,9 +132,8 @@ class Kronecker:
         keep = min(0.5, self.fits / (self.fits + 2))
         samples /= size / samples.shape[0] / self._space.numel  # The squares must not underflow.
         samples *= ((1 - keep) / self._space.total(samples.square().sum())).sqrt()
-        with full_precision(self._space.device):
-            for block, part in zip(self._blocks, samples.split(self._sizes, dim=1), strict=True):
-                block.fit(part, keep)
+        for block, part in zip(self._blocks, samples.split(self._sizes, dim=1), strict=True):
+            block.fit(part, keep)
         self.fits += 1
 
     def largest(self) -> float:
@@ -155,6 +156,5 @@ class Kronecker:
 
     def __call__(self, flat: Tensor) -> Tensor:
         parts = zip(self._blocks, flat.split(self._sizes), self._gains, strict=True)
-        with full_precision(self._space.device):
-            scaled = [block.scaled(part, gains) for block, part, gains in parts]
+        scaled = [block.scaled(part, gains) for block, part, gains in parts]
         return torch.cat([flat[:0], *scaled])

@@ -8,15 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._precision import full_precision
+from .._precision import product
 from .finite_sum import FiniteSum, Point
 
 _PENDING = 64  # Terms that wait to be added to a dense matrix, in one product.
-
-
-def _mv(matrix: Tensor, vector: Tensor) -> Tensor:
-    with full_precision(matrix.device):
-        return torch.mv(matrix, vector)
 
 
 def _first_scale(problem: FiniteSum, point: Point) -> float:
@@ -57,10 +52,10 @@ class Pairs:
             ordered = values.roll(-oldest)[:, None]
             return torch.linalg.solve_triangular(matrix, ordered, upper=upper)[:, 0].roll(oldest)
 
-        first = solve(triangle, total(_mv(steps, gradient)), True)
-        middle = inverse(gradient - _mv(changes.T, first))
-        rest = self._products.diagonal()[:used] * first - total(_mv(changes, middle))
-        return -(middle + _mv(steps.T, solve(triangle.T, rest, False)))
+        first = solve(triangle, total(product(steps, gradient)), True)
+        middle = inverse(gradient - product(changes.T, first))
+        rest = self._products.diagonal()[:used] * first - total(product(changes, middle))
+        return -(middle + product(steps.T, solve(triangle.T, rest, False)))
 
     def update(self, old: Point, new: Point, _length: float) -> None:
         problem = self._problem
@@ -74,7 +69,7 @@ class Pairs:
         used = min(self._added, len(self._steps))
         self._steps[slot] = step.div_(math.sqrt(curvature))
         self._changes[slot] = change.div_(math.sqrt(curvature))
-        self._products[:used, slot] = problem.space.total(_mv(self._steps[:used], change))
+        self._products[:used, slot] = problem.space.total(product(self._steps[:used], change))
 
 
 def self_scaling(b: float, h: float, size: int) -> tuple[float, float]:
@@ -149,15 +144,15 @@ class Broyden:
         mixed = step * (math.sqrt(energy) / curvature) - image.div_(math.sqrt(energy))
         terms = torch.stack([image, mixed, step / math.sqrt(curvature)])
         factors = terms.new_tensor([-1.0, phi, tau])
-        self._solved = (solved + _mv(terms.T, factors * _mv(terms, new.gradient))) / tau
+        self._solved = (solved + product(terms.T, factors * product(terms, new.gradient))) / tau
         self._add(terms / math.sqrt(self._scale), factors)
         self._scale /= tau
 
     def _times(self, vector: Tensor) -> Tensor:
         terms, factors = self._terms[: self._used], self._factors[: self._used]
         vector = self._scale * vector
-        first = vector if self._matrix is None else _mv(self._matrix, vector)
-        return first + _mv(terms.T, factors * _mv(terms, vector))
+        first = vector if self._matrix is None else product(self._matrix, vector)
+        return first + product(terms.T, factors * product(terms, vector))
 
     def _add(self, terms: Tensor, factors: Tensor) -> None:
         if self._used + len(terms) > len(self._terms):
@@ -170,7 +165,6 @@ class Broyden:
         if self._matrix is None:
             self._matrix = self._terms.new_ones(self._terms.shape[1]).diag()
         terms, factors = self._terms[: self._used], self._factors[: self._used, None]
-        with full_precision(terms.device):
-            for some, weights in zip(terms.split(_PENDING), factors.split(_PENDING), strict=True):
-                self._matrix.addmm_(some.T, weights * some)
+        for some, weights in zip(terms.split(_PENDING), factors.split(_PENDING), strict=True):
+            self._matrix.add_(product(some.T, weights * some))
         self._terms, self._used = torch.empty_like(self._terms[:_PENDING]), 0

@@ -10,4 +10,4 @@ class ShardingError(ReplayError, ValueError):
 
 
 class NonFiniteError(RuntimeError):
-    """Too many batches in a row were NaN or infinite."""
+    """Too many batches were NaN or infinite."""

@@ -27,6 +27,7 @@ from .ranks import Ranks
 HVP = one_of("auto", "autograd", "finite_difference")
 OBJECTIVE = Range("a tn.Objective(batch_loss, batches)", lambda value: isinstance(value, Objective))
 
+_RECENT = 200  # Batches, of which a tenth may be left out.
 _BAD_RUN = 20
 _BAD_RUN_SCALED = 64  # A GradScaler finds its scale by overflowing.
 
@@ -56,6 +57,8 @@ class Oracle:
         self.disconnect()
 
     def disconnect(self) -> None:
+        self.too_many_skipped: tuple[int, int] | None = None  # Of how many batches.
+        self._screened, self._skipped_before = 0, self.counts.skipped
         self._evaluator: Evaluator | None = None
         self._draws: Draws | None = None
         self._ranks: Ranks | None = None
@@ -266,6 +269,7 @@ class Oracle:
     def screen(self, measure: Tensor) -> Tensor:
         """Count a batch by a norm or loss of its own. Returns the flag that masks it."""
         bad = nonfinite(measure)
+        self._screened += 1
         self.counts.skipped = bad + self.counts.skipped
         self.counts.bad_run = bad * self.counts.bad_run + bad
         if self.evaluator.scaling:
@@ -287,3 +291,9 @@ class Oracle:
                 "out. Check the data and the loss; if training diverged, lower lr or set "
                 "max_grad_norm."
             )
+        skipped = int(self.counts.skipped - self._skipped_before)
+        is_bad = skipped > max(self._screened, _RECENT) / 10 and not self.evaluator.scaling
+        if is_bad:
+            self.too_many_skipped = skipped, self._screened
+        if is_bad or self._screened >= _RECENT:
+            self._screened, self._skipped_before = 0, self.counts.skipped
