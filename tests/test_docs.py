@@ -46,7 +46,8 @@ def example(tmp_path, monkeypatch, capsys):
 
 @every_page
 @pytest.mark.filterwarnings(
-    "ignore::UserWarning:lightning", "ignore:.*(treespec|LeafSpec|pin_memory)"
+    "ignore::UserWarning:lightning",
+    "ignore:.*(treespec|LeafSpec|pin_memory|single process|sys.argv)",
 )
 def test_the_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

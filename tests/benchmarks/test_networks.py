@@ -55,7 +55,7 @@ def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
 def test_the_swap_gives_natashaw_each_of_adamws_settings(tmp_path, device):
     quick("networks", tmp_path, device, "--tasks", "physics", "--swap")
     lines = next((tmp_path / "results").iterdir()).read_text().splitlines()
-    runs = [json.loads(line)["run"] for line in lines]
+    runs = [json.loads(line)["run"] | {"version": None} for line in lines]
     ours = [run | {"method": "adamw"} for run in runs if run["method"] == "natashaw"]
     assert len(ours) == 4
     assert all(run in runs for run in ours)

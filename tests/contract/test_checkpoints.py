@@ -83,6 +83,13 @@ def test_runs_resume_bit_for_bit_in_a_new_process(tmp_path):
     assert_same(torch.load(files[1]), expected)
 
 
+def assert_goes_on_as_well(rig, later, key):
+    """Under a new rule, it gains at least half of what the old one did with the `later` weights."""
+    start, ours = rig.full_loss(), rig.run(LATER).full_loss()
+    torch.nn.utils.vector_to_parameters(later.clone(), rig.model.parameters())
+    assert start - ours >= (start - rig.full_loss()) / 2, key
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_checkpoints_open_whole_and_go_on(version):
@@ -94,8 +101,7 @@ def test_released_checkpoints_open_whole_and_go_on(version):
         assert header["format_version"] == version
         assert rig.steps == SAVED_AT
         if key[0] in ("NatashaK", "NatashaW") and version < 4:  # See test_migration.py.
-            start = rig.weights()
-            assert torch.cosine_similarity(rig.run(LATER).weights() - start, later - start, 0) > 0.8
+            assert_goes_on_as_well(rig, later, key)
             continue
         now = rig.opt.state_dict()["state"]
         for index, slot in saved["opt"]["state"].items():

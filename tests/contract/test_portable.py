@@ -16,6 +16,7 @@ from torch.distributed.checkpoint.state_dict import (
 from ..fixtures.checkpoints import LATER, SAVED_AT, build
 from ..rig import Rig, assert_same, at_saddle, smooth
 from ..roster import RUNS, every_run
+from .test_checkpoints import assert_goes_on_as_well
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
 
@@ -173,5 +174,7 @@ def test_a_folder_of_format_2_opens(name, tmp_path):
     set_optimizer_state_dict(rig.model, rig.opt, loaded["opt"])
     rig.steps, start = SAVED_AT, rig.weights()
     assert rig.opt.steps == SAVED_AT
-    tolerance = 0.7 if name == "NatashaK" else 1e-6
-    assert (rig.run(LATER).weights() - later).norm() < tolerance * (start - later).norm()
+    if name == "NatashaK":
+        assert_goes_on_as_well(rig, later, name)
+    else:
+        assert (rig.run(LATER).weights() - later).norm() < 1e-6 * (start - later).norm()

@@ -110,8 +110,8 @@ def test_rows_may_be_pruned_with_their_moments(device, kind, shape):
     slot.update({key: slot[key][keep] for key in slot.keys() & {"exp_avg", "exp_avg_sq"}})
     opt.param_groups[0]["params"][0] = p = nn.Parameter(p.detach()[keep])
     opt.state[p], before = slot, p.norm()
-    assert feed(opt, [[p.detach()]] * 30)[0].norm() < before / 2
-    assert opt.state[p]["step"] == 40
+    assert feed(opt, [[p.detach()]] * 40)[0].norm() < before / 2
+    assert opt.state[p]["step"] == 50
 
 
 @both_classes

@@ -15,7 +15,6 @@ FSDP1 = "FullyShardedDataParallel (FSDP1)"
 _MARKS = {
     "_fsdp_flattened": FSDP1,
     "_is_flat_param": FSDP1,
-    "_wrapped_by_fsdp1": FSDP1,
     "local_shards": "ShardedTensor",
     "ds_id": "DeepSpeed's ZeRO",
 }
@@ -52,20 +51,23 @@ def refuse_flat_replacement(before: Sequence[Tensor], groups: list[Group]) -> No
                 raise refusal("DeepSpeed's ZeRO or mixed precision, or by a similar wrapper")
 
 
-def _mark_wrapped(parent: nn.Module, _name: str, child: nn.Module | None) -> None:
-    if child is not None and type(parent).__name__ == "FullyShardedDataParallel":
-        for p in child.parameters():
-            vars(p)["_wrapped_by_fsdp1"] = True
-
-
 class Fsdp1Watch:
-    """FSDP1 may wrap a model after its optimizer is built. The weights that it drops get no mark
-    of its own, and never a gradient. So until the first step, we mark them as it takes the model.
+    """FSDP1 may wrap a model after its optimizer is built. The weights that it drops get no mark,
+    and never a gradient. So until the first gradient, this notes whether FSDP1 has taken a module.
     """
 
     def __init__(self) -> None:
-        handle = register_module_module_registration_hook(_mark_wrapped)
-        self.stop = weakref.finalize(self, handle.remove)
+        self._parents = parents = set[str]()
+        handle = register_module_module_registration_hook(
+            lambda parent, _name, _child: parents.add(type(parent).__name__)
+        )
+        self._stop = weakref.finalize(self, handle.remove)
+
+    def check(self, has_gradients: bool) -> None:
+        if has_gradients:
+            self._stop()
+        elif self._stop.alive and "FullyShardedDataParallel" in self._parents:
+            raise refusal(FSDP1)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Fsdp1Watch, ()

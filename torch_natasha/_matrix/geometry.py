@@ -87,7 +87,7 @@ class Geometry:
         """The inverse of `gather`, for a tensor that had this `shape`."""
         trades = self._trades(streamed)
         for count, (axis, share, split) in reversed(list(enumerate(trades))):
-            before = math.prod(earlier.processes for _, _, earlier in trades[:count])
+            before = math.prod([earlier.processes for _, _, earlier in trades[:count]])
             x = _trade(x, axis, share, split).narrow(share, 0, -(-shape[share] // before))
         return x[:, : shape[ROWS], : shape[COLUMNS]] if trades else x
 

@@ -84,7 +84,8 @@ def plan(
             for alike in _alike(params):
                 for bucket, members in _buckets(alike, group, state, gradients, order, entries):
                     if compiled:
-                        _make_constants_inputs(bucket, [p in gradients for p in members])
+                        present = tuple(p in gradients for p in members)
+                        _make_constants_inputs(bucket, present, len(made.buckets))
                     made.buckets.append(bucket)
                     made.params += members
     return made
@@ -198,15 +199,19 @@ def _numbers(group: Group, form: Form, order: Order, device: torch.device) -> Nu
     return Numbers(*map(number, (group["lr"], *group["betas"], eps, group["weight_decay"])))
 
 
-def _make_constants_inputs(bucket: Bucket, present: list[bool]) -> None:
+def _make_constants_inputs(bucket: Bucket, present: tuple[bool, ...], index: int) -> None:
     """Compiled code would be compiled anew for each value of a number."""
-    like = bucket.weights[0].device, bucket.form.dtype
-    bucket.present = _constants(tuple(present), *like)
-    bucket.numbers = Numbers(
-        *(n if isinstance(n, Tensor) else _constants(n, *like) for n in bucket.numbers)
-    )
+
+    def as_input(role: str, value: Any) -> Tensor:
+        if isinstance(value, Tensor):
+            return value
+        return _constant(value, bucket.weights[0].device, bucket.form.dtype, (index, role))
+
+    bucket.present = as_input("present", present)
+    bucket.numbers = Numbers(*map(as_input, Numbers._fields, bucket.numbers))
 
 
-@lru_cache(maxsize=256)
-def _constants(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+@lru_cache(maxsize=4096)
+def _constant(value: Any, device: torch.device, dtype: torch.dtype, _use: Hashable) -> Tensor:
+    """Each use has its own, since compiled code also depends on which inputs are one tensor."""
+    return torch.tensor(value, dtype=dtype, device="cpu").to(device, non_blocking=True)

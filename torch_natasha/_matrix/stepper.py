@@ -37,9 +37,9 @@ class Stepper:
     ) -> Plan | None:
         """It raises, if it does, before anything has changed."""
         self.weights.follow(groups)
+        self._watch.check(bool(gradients))
         if not gradients:
             return None
-        self._watch.stop()
         if _is_being_captured(groups):
             _refuse_uncapturable(groups)
         else:
