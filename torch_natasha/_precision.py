@@ -25,8 +25,10 @@ def has_coarse_products(device: torch.device) -> bool:
 def product(first: Tensor, second: Tensor) -> Tensor:
     """`first @ second`, of matrices or vectors, whatever autocast and TF32 would allow."""
     kind = first.device.type
-    autocasts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    if first.dtype is not torch.float32 or not (autocasts or has_coarse_products(first.device)):
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        with torch.autocast(kind, enabled=False):
+            return product(first, second)
+    if first.dtype is not torch.float32 or not has_coarse_products(first.device):
         return first @ second
     if second.ndim == 2 and second.shape[1] > _CHUNK:
         return torch.cat([product(first, part) for part in second.split(_CHUNK, 1)], -1)

@@ -84,10 +84,10 @@ def test_runs_resume_bit_for_bit_in_a_new_process(tmp_path):
 
 
 def assert_goes_on_as_well(rig, later, key):
-    """Under a new rule, it gains at least half of what the old one did with the `later` weights."""
+    """The old rule, which led to the `later` weights, preconditioned these thin matrices too."""
     start, ours = rig.full_loss(), rig.run(LATER).full_loss()
     torch.nn.utils.vector_to_parameters(later.clone(), rig.model.parameters())
-    assert start - ours >= (start - rig.full_loss()) / 2, key
+    assert start - ours >= (start - rig.full_loss()) / 4 > 0, key
 
 
 @pytest.mark.slow

@@ -96,6 +96,7 @@ def test_our_own_products_are_not_in_tf32_and_the_switch_is_left_alone(name, opt
 )
 def test_an_exact_product_may_be_taken_in_chunks(device, shapes, monkeypatch):
     monkeypatch.setattr(_precision, "_CHUNK", 7)
+    monkeypatch.setattr(_precision, "has_coarse_products", lambda _: True)
     first, second = (torch.randn(shape, device=device) for shape in shapes)
     with torch.autocast(device.type):
         result = _precision.product(first, second)

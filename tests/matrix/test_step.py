@@ -191,3 +191,24 @@ def test_betas_may_be_any_sequence(kind, sequence):
     opt = kind(params := weights("cpu", [(6, 6)]), lr=0.01, betas=sequence([0.5, 0.75]))
     feed(opt, stream(params, 1))
     assert through_disk(opt.state_dict())["param_groups"][0]["betas"] == (0.5, 0.75)
+
+
+@both_classes
+@both_paths
+@pytest.mark.parametrize("shape", [lambda n: (n, 256), lambda n: (256, n), lambda n: (n * 256,)])
+def test_what_a_step_borrows_does_not_grow_with_a_weights_length(kind, rank, shape, monkeypatch):
+    class Largest(TorchDispatchMode):
+        entries = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **kwargs or {})
+            if isinstance(result, torch.Tensor) and not func.is_view:
+                self.entries = max(self.entries, result.numel())
+            return result
+
+    monkeypatch.setattr("torch_natasha._matrix.plan._MOST_ENTRIES", 2**18)
+    p = torch.empty(shape(4096), device="meta", dtype=torch.bfloat16)
+    feed(opt := kind([p], rank=rank), [[p]])
+    with Largest() as largest:
+        opt.step()
+    assert largest.entries <= 2**18 + 1

@@ -33,7 +33,7 @@ class _Race:
     batches: Iterable[Any]
     held_out: list[Any]
     steps: int
-    params: Callable[[Any], ParamsT]
+    params: Callable[[Any], ParamsT] | None
     max_grad_norm: float | None
     arguments: dict[str, Any]
     bar: tqdm
@@ -41,7 +41,9 @@ class _Race:
     def run(self, name: str, factor: float, seed: int) -> Trial:
         with seeded(seed, self.batches):
             model = self.build_model()
-            opt = _KINDS[name](self.params(model), **self.arguments)
+            opt = _KINDS[name](
+                self.params(model) if self.params else model.parameters(), **self.arguments
+            )
             trial = Trial(name, factor * float(self.arguments["lr"]), seed)
             self._train(model, opt, factor, trial)
         return trial
@@ -124,7 +126,7 @@ def compare(
     lr: float,
     steps: int = 500,
     seeds: int = 3,
-    params: Callable[[Any], ParamsT] = nn.Module.parameters,
+    params: Callable[[Any], ParamsT] | None = None,
     max_grad_norm: float | None = None,
     progress: bool | None = None,
     **arguments: Any,
@@ -145,7 +147,7 @@ def compare(
         lr: That of your AdamW recipe.
         steps: The length of each run. The nearer it is to your real run's, the better.
         seeds: The runs at each optimizer's best learning rate.
-        params: Maps a model to its parameters or groups. A group's own `lr` is scaled too.
+        params: Maps a model to its groups, if it has any. A group's own `lr` is scaled too.
         max_grad_norm: The norm to which gradients are clipped.
         progress: Whether to show a progress bar. None shows one on a terminal.
         arguments: AdamW's others, such as `weight_decay` and `betas`.

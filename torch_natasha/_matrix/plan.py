@@ -26,10 +26,10 @@ from .width import width_of
 
 Gradients = Mapping[Tensor, Tensor]
 
-# A step borrows about eight tensors of a chunk's size.
+# A step borrows about ten tensors of a chunk's size.
 _CHUNKS_IN_A_MODEL = 10
 _LEAST_ENTRIES, _MOST_ENTRIES = 2**20, 2**25  # On a CPU, more than the least leaves the cache.
-_GRAMS_IN_A_CHUNK = 4  # A matrix of up to this many Gram matrices is never streamed.
+_UNSTREAMED = 4  # A matrix of up to this many Gram matrices is never streamed.
 
 
 class Order(NamedTuple):
@@ -146,8 +146,8 @@ def _buckets(
 def _chunk_entries(geometry: Geometry, read_as: Reading, device: torch.device, entries: int) -> int:
     share = 0 if device.type == "cpu" else entries // (_CHUNKS_IN_A_MODEL * geometry.processes)
     most = min(max(share, _LEAST_ENTRIES), _MOST_ENTRIES)
-    grams = 0 if read_as is Reading.ENTRIES else geometry.lengths[geometry.short] ** 2
-    return max(most, min(geometry.entries, _GRAMS_IN_A_CHUNK * grams))
+    gram = 0 if read_as is Reading.ENTRIES else geometry.lengths[geometry.short] ** 2
+    return max(most, geometry.entries if geometry.entries <= _UNSTREAMED * gram else gram)
 
 
 def _matrices_at_once(geometry: Geometry, most: int) -> int:
