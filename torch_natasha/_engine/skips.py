@@ -7,6 +7,7 @@ from .._groups import parameters
 from .._oracle.errors import NonFiniteError
 from .._vectors import local
 
+_FIRST_STEPS = 50  # Before these, a few bad batches may just have been drawn again and again.
 _PATIENCE = 50  # Steps to wait for one of the user's own gradients to show the cause.
 
 
@@ -17,7 +18,7 @@ class Skips:
     def check(self) -> None:
         """Call after the user's pass. It waits for the GPU only once the run is known to be bad."""
         oracle = self._context.oracle
-        if oracle.too_many_skipped is None:
+        if oracle.too_many_skipped is None or self._context.run.steps < _FIRST_STEPS:
             return
         culprits, self._waited = self._culprits(), self._waited + 1
         if oracle.anywhere(bool(culprits)) or self._waited > _PATIENCE:

@@ -24,7 +24,7 @@ from .migration import migrate_slot
 from .options import check_group
 from .plan import Order, Plan
 from .state import loaded
-from .stats import NatashaWStats, layer_stats
+from .stats import LayerStats, NatashaWStats, layer_stats
 from .stepper import Stepper, gradients_of
 
 _REFUSED = {
@@ -125,7 +125,7 @@ class NatashaW(torch.optim.Optimizer):
     @property
     def stats(self) -> NatashaWStats:
         """What the latest step did. Reading it costs about a step, and waits for the GPU."""
-        groups, stepper, layers = self.param_groups, self._stepper, {}
+        groups, stepper, layers = self.param_groups, self._stepper, dict[str, LayerStats]()
         rates = list(map(float, stepper.rates))
         names = {p: str(index) for index, p in enumerate(parameters(groups))}
         names |= stepper.weights.names(groups)
