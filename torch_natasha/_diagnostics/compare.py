@@ -155,8 +155,9 @@ def compare(
     Example:
         >>> def loss(model, batch):
         ...     return torch.nn.functional.mse_loss(model(batch[0]), batch[1])
-        >>> result = tn.compare(lambda: torch.nn.Linear(3, 2), loss, batches[:3], batches[3:],
-        ...                     lr=0.01, steps=20)
+        >>> result = tn.compare(
+        ...     lambda: torch.nn.Linear(3, 2), loss, batches[:3], batches[3:], lr=0.01, steps=20
+        ... )
         >>> len(result.trials)
         10
     """
