@@ -49,10 +49,10 @@ def _chunk(indices: Sequence[int], count: int, which: int) -> Sequence[int]:
     return indices[which * size : (which + 1) * size]
 
 
-def own_indices(length: int, splits: Sequence[Split]) -> Sequence[int]:
-    """Those that this process holds of a dimension, given that dimension's splits."""
-    indices: Sequence[int] = range(length)
-    for split in splits:
+def own_indices(shape: Sequence[int], dim: int, splits: Sequence[Split]) -> Sequence[int]:
+    """Those that this process holds of one dimension of a parameter."""
+    indices: Sequence[int] = range(shape[dim])
+    for split in [split for split in splits if split.dim == dim]:
         blocks = (_chunk(indices, split.interleaved, k) for k in range(split.interleaved))
         parts = [_chunk(block, split.processes, split.place) for block in blocks]
         indices = parts[0] if len(parts) == 1 else [index for part in parts for index in part]
@@ -142,7 +142,7 @@ def own_part(p: Any, value: Any, dims: Dims | None = None) -> Tensor:
         return value
     splits = [split for split in splits_of(p) if split.dim in dims]
     for dim in {split.dim for split in splits}:
-        own = own_indices(p.shape[dim], [split for split in splits if split.dim == dim])
+        own = own_indices(p.shape, dim, splits)
         value = value.index_select(dims.index(dim), value.new_tensor(own, dtype=torch.long))
     return value
 

@@ -13,7 +13,10 @@ from .migration import migrate_group
 # AdamW needs a number where we have None. This one is about the floor of our divisor in float32.
 _EPS_FOR_NONE = 2.0**-53
 _HOW_TO_RUN = ("fused", "foreach", "capturable")
-_SCHEDULE = ("peak_lr", "scheduled_lr", "schedule_step")
+_OUR_KEYS = {
+    "precondition", "rank", "total_steps", "state_dtype", "stochastic_rounding", "peak_lr",
+    "scheduled_lr", "schedule_step",
+}  # fmt: skip
 
 
 def as_adamws(saved: Saved) -> Saved:
@@ -70,8 +73,3 @@ def loaded_group(saved: Group, live: Group, steps: int) -> Group:
     if group["eps"] == _EPS_FOR_NONE:
         group["eps"] = None
     return group
-
-
-_OUR_KEYS = {
-    "precondition", "rank", "total_steps", "state_dtype", "stochastic_rounding", *_SCHEDULE,
-}  # fmt: skip

@@ -45,7 +45,7 @@ class Geometry:
         self.processes = math.prod(s.processes for s in self._splits[ROWS] + self._splits[COLUMNS])
 
     def _lengths_of_part(self, splits: list[Split]) -> list[int]:
-        own = [len(_indices(self.shape, dim, splits)) for dim in range(len(self.shape))]
+        own = [len(own_indices(self.shape, dim, splits)) for dim in range(len(self.shape))]
         return [math.prod(own[dim] for dim in dims) for dims in self.dims]
 
     def positions(self, axis: int, device: torch.device) -> Tensor:
@@ -111,17 +111,13 @@ def _unsharded(shape: tuple[int, ...], stacked: bool) -> Geometry:
     return Geometry(shape, stacked, [])
 
 
-def _indices(shape: tuple[int, ...], dim: int, splits: Sequence[Split]) -> Sequence[int]:
-    return own_indices(shape[dim], [split for split in splits if split.dim == dim])
-
-
 @lru_cache(maxsize=1024)
 def _positions(
     shape: tuple[int, ...], dims: tuple[int, ...], splits: tuple[Split, ...], device: torch.device
 ) -> Tensor:
     positions = torch.zeros(1, dtype=torch.long, device="cpu")
     for dim in dims:
-        own = positions.new_tensor(_indices(shape, dim, splits))
+        own = positions.new_tensor(own_indices(shape, dim, splits))
         positions = (positions[:, None] * shape[dim] + own).flatten()
     return positions.to(device, non_blocking=True)
 
