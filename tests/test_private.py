@@ -13,7 +13,7 @@ import torch_natasha as tn
 from torch_natasha import _private
 
 from .matrix.feeding import stream, trained, weights
-from .rig import Rig, assert_same, noisy
+from .rig import Rig, noisy
 
 
 def absent(_):
@@ -54,20 +54,6 @@ def test_without_the_private_decorator_the_public_one_serves(monkeypatch):
     assert torch.compile(lambda: hidden(), backend="eager")() is False
 
 
-def test_a_scaler_without_its_records_gives_the_unscaled_run(monkeypatch):
-    from torch_natasha._oracle import scaling
-
-    monkeypatch.setattr(scaling, "scaler_record", lambda _, opt: _private.scaler_record(None, opt))
-    rig, scaler = Rig("SVRG", "plain"), torch.amp.GradScaler("cpu")
-    for batch in rig.batches:
-        rig.opt.zero_grad()
-        scaler.scale(rig.loss(rig.data.mark(batch))).backward()
-        scaler.step(rig.opt)
-        scaler.update()
-    assert_same(rig.weights(), Rig("SVRG", "plain").run(len(rig.batches)).weights())
-    assert _private.serves(None, torch.device("cpu"))
-
-
 def test_buffers_can_be_read_and_replaced_through_public_calls():
     buffers = _private._Buffers(layer := nn.BatchNorm1d(2))
     assert list(buffers.keys()) == ["running_mean", "running_var", "num_batches_tracked"]
@@ -91,3 +77,11 @@ def test_no_other_file_imports_a_private_module_or_reads_a_private_name_of_torch
         name for name in theirs if "._" in name and "._foreach_" not in name and ".__" not in name
     }
     assert "ctypes" not in found
+
+
+def test_no_file_walks_the_heap_or_the_call_stack():
+    for path in Path(tn.__file__).parent.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search(r"\bimport gc\b|\bgc\.|currentframe|_getframe|inspect\.stack", text), (
+            path
+        )

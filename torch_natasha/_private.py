@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -62,9 +63,17 @@ def after_backward(callback: Callable[[], None]) -> None:
 
 
 def scaler_record(scaler: torch.amp.GradScaler, optimizer: Any) -> dict[str, Any]:
-    """What a scaler notes of an optimizer. Without it, it sees only overflows in `p.grad`."""
-    records = getattr(scaler, "_per_optimizer_states", None)
-    return {} if records is None else records[id(optimizer)]
+    """What a scaler notes of an optimizer."""
+    return scaler._per_optimizer_states[id(optimizer)]
+
+
+def active_ddp() -> nn.Module | None:
+    """The DDP whose `forward` is running."""
+    return nn.parallel.DistributedDataParallel._get_active_ddp_module()
+
+
+def ddp_of_replicate(replicate: Any, module: nn.Module) -> Any:
+    return getattr(replicate.state(module), "_ddp", None)
 
 
 def serves(scaler: torch.amp.GradScaler, device: torch.device) -> bool:

@@ -144,3 +144,11 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact(name):
         with pytest.raises(ValueError, match=message):
             rig.opt.load_state_dict(checkpoint)
         assert_same(rig.weights_and_state(), before)
+
+
+def test_a_checkpoint_of_ours_that_lacks_its_counters_is_told_so():
+    rig = Rig("SVRG").run(3)
+    saved = rig.opt.state_dict()
+    del saved["format_version"], saved["param_groups"][0]["torch_natasha"]
+    with pytest.raises(ValueError, match="has SVRG's tensors, but lacks its counters"):
+        rig.opt.load_state_dict(saved)

@@ -1,16 +1,17 @@
 """One of the two processes of `test_distributed.py`. It runs every case and saves the results."""
 
 import datetime
-import gc
 import math
 import sys
 import warnings
+from functools import partial
 
 import torch
 import torch.distributed as dist
 from torch.distributed._composable import replicate
+from torch.distributed.algorithms import Join
 from torch.distributed.fsdp import CPUOffloadPolicy, FullyShardedDataParallel, fully_shard
-from torch.distributed.pipelining import PipelineStage
+from torch.distributed.pipelining import PipelineStage, ScheduleGPipe
 from torch.distributed.tensor import init_device_mesh
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
@@ -76,14 +77,34 @@ def _fsdp1(model, **options):
     return FullyShardedDataParallel(model, device_id=torch.device("cpu"), **options)
 
 
-_STAGES = []
+class Direct:
+    """It calls no hook of the wrapper."""
+
+    def __init__(self, model):
+        self.model, self.parameters = model, model.parameters
+
+    def to(self, *_):
+        return self
+
+    def __call__(self, x):
+        return self.model.forward(x)
+
+
+def _averaged_by_hand(model):
+    for p in model.parameters():
+        p.register_post_accumulate_grad_hook(lambda p: dist.all_reduce(p.grad))
+    return model
+
+
 WRAPPERS = {
     "replicate": replicate,
     "offload": lambda m: fully_shard(m, mesh=_mesh(), offload_policy=CPUOffloadPolicy(False)),
     "fsdp1": _fsdp1,
     "fsdp1 with original parameters": lambda m: _fsdp1(m, use_orig_params=True),
     "tensor parallel": lambda m: parallelize_module(m, _mesh(), {"2": ColwiseParallel()}),
-    "pipeline": lambda m: _STAGES.append(PipelineStage(m, dist.get_rank(), 2, "cpu")) or m,
+    "compiled": lambda m: torch.compile(DistributedDataParallel(m), backend="eager"),
+    "forward called": lambda m: Direct(DistributedDataParallel(m)),
+    "by hand": _averaged_by_hand,
 }
 
 
@@ -125,20 +146,68 @@ def _distributed_checkpoints(folder):
     yield ("dcp", "whole"), (_result(first.run(3)), _result(second.run(3)), folder)
 
 
-def _partitioned():
-    from torch.distributed.optim import ZeroRedundancyOptimizer
-
+def _refusal(run, *args):
     try:
-        ZeroRedundancyOptimizer(smooth().parameters(), tn.SVRG, lr=0.1)
+        run(*args)
     except ValueError as error:
         return str(error)
+
+
+def _partitioned(name):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    model = DistributedDataParallel(smooth())
+    opt = ZeroRedundancyOptimizer(model.parameters(), getattr(tn, name), lr=0.1)
+    opt.step(lambda: model(torch.ones(1, 3)).sum().backward())
+
+
+def _pipeline():
+    rank, layer, x = dist.get_rank(), torch.nn.Linear(3, 3), torch.ones(4, 3)
+    stage = PipelineStage(layer, rank, 2, torch.device("cpu"))
+    schedule = ScheduleGPipe(stage, 2, torch.dist)
+    # Its last act is to divide the gradients, which would be refused for itself.
+    opt = tn.SVRG(layer.parameters(), lr=0.1, check_replay=False)
+    opt.step(lambda: schedule.step(target=x) if rank else schedule.step(x))
+
+
+def _joined():
+    rig = _replicated("SVRG", "closure").run(2)
+    with Join([rig.model]):
+        rig.run(1)
+
+
+def _noise_in_an_unchanged_loop(built_late):
+    """Each rank has another seed. The optimizer may be built after the first pass."""
+    torch.manual_seed(0)
+    model, rank = DistributedDataParallel(smooth()), dist.get_rank()
+    build = partial(tn.PerturbedSGD, list(model.parameters()), lr=0.1, noise=1.0, seed=rank)
+    opt = None if built_late else build()
+    for x, y in _half(regression()):
+        model.zero_grad()
+        (model(x) - y).square().mean().backward()
+        (opt := opt or build()).step()
+    return [p.detach() for p in model.parameters()]
+
+
+def _each_rank_its_own():
+    """The ranks share nothing, and take different numbers of steps."""
+    rig = Rig("Natasha2", "plain", model=smooth).run(3)
+    weights = rig.weights()
+    rig.run(4 * dist.get_rank())
+    return weights
 
 
 def _cases(folder):
     for kind in WRAPPERS:
         yield ("wrapped", kind), _wrapped(kind)
     yield from _distributed_checkpoints(folder)
-    yield "partitioned", _partitioned()
+    for name in ("SVRG", "PerturbedSGD"):
+        yield ("partitioned", name), _refusal(_partitioned, name)
+    yield ("wrapped", "pipeline"), _refusal(_pipeline)
+    yield "joined", _refusal(_joined)
+    for late in (False, True):
+        yield ("unchanged loop", late), _noise_in_an_unchanged_loop(late)
+    yield "apart", _each_rank_its_own()
     for name, loop in RUNS:
         yield ("ddp", name, loop), _result(_replicated(name, loop).run(STEPS[loop]))
         rig = _replicated(name, loop, noisy, poison=True)
@@ -171,7 +240,6 @@ def _cases(folder):
 if __name__ == "__main__":
     import torch._dynamo
 
-    gc.freeze()  # Each optimizer looks through every other object for its DDP.
     rank, folder = int(sys.argv[1]), sys.argv[2]
     warnings.filterwarnings("ignore", "Double backprop is not available.*FSDP")
     dist.init_process_group(

@@ -74,14 +74,14 @@ def test_ranks_leave_a_saddle_together(results, loop, curvature):
     assert weights[:9].norm() > 0.01
 
 
-@pytest.mark.parametrize("kind", ["replicate", "offload"])
+@pytest.mark.parametrize("kind", ["replicate", "offload", "compiled", "forward called"])
 def test_other_wrappers_give_the_one_process_result(results, kind):
     expected = alone("Natasha2", "closure", **WRAPPED).run(STEPS["closure"]).weights()
     torch.testing.assert_close(results("wrapped", kind), expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(
-    "kind", ["fsdp1", "fsdp1 with original parameters", "tensor parallel", "pipeline"]
+    "kind", ["fsdp1", "fsdp1 with original parameters", "tensor parallel", "pipeline", "by hand"]
 )
 def test_other_ways_to_shard_are_pointed_to_fsdp2(results, kind):
     assert "fully_shard" in results("wrapped", kind)
@@ -108,8 +108,22 @@ def test_one_process_resumes_from_two_ranks_shards(results, name):
     torch.testing.assert_close(rig.run(3).weights(), expected, rtol=0, atol=1e-6)
 
 
-def test_a_partition_of_the_parameters_is_refused_when_it_is_built(results):
-    assert "use FSDP2" in results("partitioned")
+@pytest.mark.parametrize("name", ["SVRG", "PerturbedSGD"])
+def test_a_partition_of_the_parameters_is_refused_before_the_first_step(results, name):
+    assert "ZeroRedundancyOptimizer gives" in results("partitioned", name)
+
+
+def test_join_is_refused_whenever_it_is_entered(results):
+    assert "leave Join out" in results("joined")
+
+
+@pytest.mark.parametrize("built_late", [False, True])
+def test_replicas_draw_the_same_noise_in_a_loop_that_is_never_replayed(results, built_late):
+    assert len(results("unchanged loop", built_late)) == 4  # `results` compares the ranks.
+
+
+def test_ranks_with_models_of_their_own_are_left_alone(results):
+    assert_same(results("apart"), Rig("Natasha2", "plain", model=smooth).run(3).weights())
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])

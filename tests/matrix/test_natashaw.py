@@ -111,3 +111,12 @@ def test_the_papers_optimizers_train_with_it_as_their_base(device, name):
     rig = Rig(name, "plain", device, model=smooth, busy=False, base=tn.NatashaW, lr=0.02)
     before = rig.full_loss()
     assert rig.run(60).full_loss() < before / 5
+
+
+@pytest.mark.parametrize("key", ["lr", "betas", "eps"])
+def test_a_checkpoint_of_ours_that_lacks_a_key_is_told_so(key):
+    opt = tn.NatashaW(weights("cpu"))
+    saved = opt.state_dict()
+    del saved["param_groups"][0][key]
+    with pytest.raises(ValueError, match=rf"lack \['{key}'\]. Save the whole of state_dict\(\).$"):
+        opt.load_state_dict(saved)

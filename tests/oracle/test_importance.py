@@ -58,9 +58,9 @@ def test_svrg_converges_at_the_mean_smoothness_where_uniform_draws_diverge(devic
     assert errors[1] > 1
 
 
-def test_weights_that_nobody_uses_are_reported():
+def test_weights_that_nobody_uses_are_refused():
     x, data = uneven(importance=STIFFNESS)
-    with pytest.warns(UserWarning, match="nothing used their weights"):
+    with pytest.raises(RuntimeError, match="nothing uses their weights"):
         train(torch.optim.SGD([x], lr=0.01), data, 1)
 
 

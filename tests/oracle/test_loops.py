@@ -129,17 +129,31 @@ def test_a_gradient_that_cannot_be_reproduced_is_refused_with_the_fix(device, mi
     )
 
 
-def test_clipping_inside_a_closure_warns_once(device):
-    rig = Rig("SVRG", device=device)
+@pytest.mark.parametrize("from_step", [0, 6])
+def test_clipping_inside_a_closure_is_refused(device, from_step):
+    rig = Rig("SVRG", device=device, model=smooth).run(from_step)
+    before = rig.weights()
 
     def closure():
         rig.closure()
         nn.utils.clip_grad_norm_(rig.model.parameters(), 1.0)
 
-    with pytest.warns(UserWarning, match="max_grad_norm") as caught:
-        for _ in range(8):
-            rig.opt.step(closure)
-    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match="max_grad_norm"):
+        rig.opt.step(closure)
+    assert_same(rig.weights(), before)
+
+
+def test_a_closure_may_mask_gradients_without_the_replay_check(device):
+    rig = Rig("SVRG", device=device, model=smooth, check_replay=False)
+    first = rig.model[0].weight.clone()
+
+    def closure():
+        rig.closure()
+        rig.model[0].weight.grad[0].zero_()
+
+    for _ in range(8):
+        rig.opt.step(closure)
+    assert (rig.model[0].weight == first).all(1).tolist() == [True, False, False]
 
 
 @both_loops
@@ -224,18 +238,18 @@ def test_memory_is_flat_over_ten_thousand_steps_with_searches(device):
     assert later[1] <= tensors
 
 
-def test_a_plain_loop_that_changes_later_gets_a_warning(device):
+def test_a_plain_loop_that_changes_later_is_refused(device):
     rig = Rig("SVRG", "plain", device, model=smooth).run(50)
-    with pytest.warns(UserWarning, match="extra terms into batch_loss"):
+    with pytest.raises(RuntimeError, match="extra terms into batch_loss"):
         for rig.steps in range(60):
             rig.opt.zero_grad()
             another_loss(rig)
             rig.opt.step()
 
 
-def test_freezing_that_never_lets_a_snapshot_finish_gets_a_warning():
+def test_freezing_that_never_lets_a_snapshot_finish_is_refused():
     rig = Rig(model=smooth)
-    with pytest.warns(UserWarning, match="one optimizer for each set"):
+    with pytest.raises(RuntimeError, match="one optimizer for each set"):
         for step in range(30):
             rig.model[0].requires_grad_(step % 2 == 0)
             rig.step()

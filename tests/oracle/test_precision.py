@@ -66,3 +66,28 @@ def test_the_plain_loop_finds_the_scaler_by_itself(device, unscale):
     for _ in range(8):
         scaled_step(rig, scaler, unscale)
     torch.testing.assert_close(rig.weights(), expected)
+
+
+@pytest.mark.parametrize("unscale", [False, True])
+def test_an_overflow_that_the_scaler_cannot_see_does_not_stop_the_run(device, unscale):
+    """The user's batch is a mild one, and the optimizer's own overflow at the user's scale."""
+    x = torch.zeros(1, device=device, requires_grad=True)
+    steep, mild = (torch.full((1,), value, device=device) for value in (64.0, 0.25))
+    data = tn.Objective(lambda a: (a.half() * (x.half() - 1) ** 2).float().sum(), [steep, mild])
+    opt, scaler = tn.SVRG([x], 0.005, objective=data), torch.amp.GradScaler(device.type, 2.0**14)
+    for _ in range(60):
+        opt.zero_grad()
+        scaler.scale(data.batch_loss(data.mark(mild))).backward()
+        if unscale:
+            scaler.unscale_(opt)
+        scaler.step(opt)
+        scaler.update()
+    assert scaler.get_scale() == 2.0**14
+    assert x.item() == pytest.approx(1, abs=2e-3)
+
+
+def test_a_closure_under_a_scaler_that_was_not_passed_is_refused(device):
+    rig, scaler = Rig("SVRG", device=device), torch.amp.GradScaler(device.type)
+    scaler.scale(rig.loss(rig.batch)).backward()
+    with pytest.raises(RuntimeError, match="as grad_scaler"):
+        scaled_step(rig, scaler)

@@ -90,16 +90,50 @@ def test_a_large_batch_is_guarded_for_as_long_as_it_is_written_to():
     assert_same(trained(batches, SPOILERS["in place"][1])[0], expected)
 
 
-def test_a_loop_that_edits_its_batches_itself_goes_on_with_a_warning():
-    rig, expected = (Rig("STORM", "plain", model=smooth) for _ in range(2))
-    expected.batches = [(x / 2, y) for x, y in expected.batches]
-    with pytest.warns(UserWarning, match="Move it into batch_loss"):
-        for batch in rig.data:
-            rig.opt.zero_grad()
-            halved(batch[0])
-            rig.loss(batch).backward()
-            rig.opt.step()
-    assert_same(rig.weights(), expected.run(5).weights())
+def spoiling_from(step, repeats, loop, as_array=False):
+    """Trains on batches that the loss halves in place, from that step on.
+
+    With no `loop`, it is a closure that halves a copy.
+    """
+    torch.manual_seed(0)
+    model, (x, y) = smooth(), (part.repeat(repeats, 1) for part in regression()[0])
+
+    def batch_loss(batch):
+        inputs = torch.from_numpy(batch[0]) if as_array else batch[0]
+        if batch[2]:
+            inputs = inputs / 2 if loop is None else halved(inputs)
+        return F.mse_loss(model(inputs), batch[1])
+
+    data = tn.Objective(batch_loss, [(x, y, False)])
+    opt = tn.STORM(model.parameters(), 0.1, objective=data if loop == "plain" else None)
+    for now in range(step + 3):
+        batch = (x.numpy().copy() if as_array else x.clone(), y, now >= step)
+        opt.zero_grad()
+        if loop == "plain":
+            batch_loss(data.mark(batch)).backward()
+        opt.step(None if loop == "plain" else lambda batch=batch: batch_loss(batch).backward())
+    return model.state_dict()
+
+
+def test_a_closure_may_begin_to_spoil_its_batch_at_any_step():
+    assert_same(spoiling_from(12, 1, "closure"), spoiling_from(12, 1, None))
+
+
+@both_loops
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_large_batch_that_is_spoiled_only_later_is_refused(loop, as_array):
+    with pytest.raises(RuntimeError, match="no copy of it was kept"):
+        spoiling_from(12, 3000, loop, as_array)
+
+
+def test_a_loop_that_edits_its_batches_itself_is_refused():
+    rig = Rig("STORM", "plain", model=smooth)
+    batch, before = next(iter(rig.data)), rig.weights()
+    halved(batch[0])
+    rig.loss(batch).backward()
+    with pytest.raises(RuntimeError, match="changes to the batch and extra terms into batch_loss"):
+        rig.opt.step()
+    assert_same(rig.weights(), before)
 
 
 def test_an_inputs_gradient_and_a_loose_parameters_are_those_of_one_pass():

@@ -1,4 +1,4 @@
-"""A short batch has its weight in any container, or the user hears that it may not."""
+"""A short batch has its weight in any container, or the user is asked for its size."""
 
 from collections import UserDict, namedtuple
 from dataclasses import dataclass
@@ -63,7 +63,6 @@ DOUBTFUL = {
 
 
 @pytest.mark.parametrize("kind", DOUBTFUL)
-def test_a_size_that_cannot_be_told_gets_one_warning(kind):
-    with pytest.warns(UserWarning, match="Pass batch_size") as caught:
+def test_a_size_that_cannot_be_told_is_asked_for(kind):
+    with pytest.raises(ValueError, match="Pass batch_size"):
         full_gradient(*DOUBTFUL[kind])
-    assert len(caught) == 1

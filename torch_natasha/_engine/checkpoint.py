@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -36,6 +36,11 @@ def _migrate_format_2(records: Saved) -> Saved:
     """Format 3 added the rests of the searched steps, and `StochasticCubic`'s stopping test."""
     added = {"rest": {"length": 0, "left": 0, "seen": []}, "ending": {"stopped": False}}
     return added | records | {"settings": {"grad_tol": None} | records.get("settings", {})}
+
+
+def _migrate_format_3(records: Saved) -> Saved:
+    """Format 4 added the loss scale of the optimizer's own passes."""
+    return {"loss_scale": {"exponent": None}} | records
 
 
 def _placed(value: Any, device: torch.device) -> Any:
@@ -177,15 +182,11 @@ class Checkpoints:
             )
 
     def _validated_records(self, opt: torch.optim.Optimizer, saved: Saved) -> Saved:
-        version = saved.get("format_version")
-        if version is None:
-            raise ValueError(
-                f"This checkpoint has no format_version. If it is from another optimizer than "
-                f"{self.name}, load only the model's weights. One from torch-natasha 0.2 or older "
-                'needs all the keys of state_dict(), and not only "state" and "param_groups".'
-            )
-        check_version(version)
-        _require(sorted({"identity", "state", "param_groups", "records", "base"} - saved.keys()))
+        keys = {"format_version", "identity", "state", "param_groups", "records", "base"}
+        if not (saved.keys() & keys) - {"state", "param_groups"}:
+            self._refuse_bare(saved)
+        check_version(version := saved.get("format_version", FORMAT))
+        _require(sorted(keys - saved.keys()))
         self.check_identity(opt, saved["identity"])
         records = saved["records"]
         if version == 1:
@@ -193,6 +194,8 @@ class Checkpoints:
             records = _migrate_format_1(records)
         if version < 3:
             records = _migrate_format_2(records)
+        if version < 4:
+            records = _migrate_format_3(records)
         if version > 1:
             _require([
                 f"{name}.{field}" for name, record in self.context.memory.records.items()
@@ -206,3 +209,16 @@ class Checkpoints:
                 "This checkpoint takes full snapshots. Pass objective to the constructor."
             )
         return records
+
+    def _refuse_bare(self, saved: Saved) -> NoReturn:
+        """Only its names can tell whether a checkpoint with none of our keys is ours."""
+        names = {name for slot in saved.get("state", {}).values() for name in slot}
+        if names & self.context.memory.declared.keys() - {"exp_avg", "exp_avg_sq"}:
+            raise ValueError(
+                f"This checkpoint has {self.name}'s tensors, but lacks its counters. Save the "
+                'whole of state_dict(), with every key of its "param_groups".'
+            )
+        raise ValueError(
+            f"This checkpoint lacks the counters of {self.name}. Save the whole of state_dict(). "
+            "If another optimizer wrote it, load only the model's weights."
+        )

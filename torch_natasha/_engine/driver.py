@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from .._groups import parameters
 from .._oracle import Batch
 from .._oracle.batches import Replayed, Weighted
 from .._oracle.intake import Arrival, Intake, Needs
-from .._oracle.scaling import Scaling
+from .._oracle.scaling import scaling_of
 from .edits import Edits
 from .rules import Rule
 from .skips import Skips
@@ -23,7 +22,7 @@ from .skips import Skips
 Closure = Callable[[], Any]
 
 _READ_EVERY = 50  # Without snapshots, how often a run of non-finite batches is looked for.
-_RESTLESS = 20  # Changes to the set of parameters, with no update between them, that get a warning.
+_RESTLESS = 20  # Changes to the set of parameters, with no update between them, that are refused.
 _USERS = (Phase.UPDATE, Phase.WARM_START)  # The phases that always take the user's batch.
 
 
@@ -53,8 +52,8 @@ class Driver:
     def step(self, machine: Machine, closure: Closure | None) -> Any:
         self.connect()
         evaluator = self._oracle.evaluator
-        evaluator.scaling = Scaling.find(
-            self._scaler, machine.optimizer, evaluator.params[0].device
+        evaluator.scaling = scaling_of(
+            machine.optimizer, self._scaler, self._oracle.ceiling, evaluator.params[0].device
         )
         succeeded = False
         try:
@@ -114,8 +113,8 @@ class Driver:
         own_turn = run.phase not in _USERS
         unread = not machine.has_snapshots or run.phase is Phase.WARM_START
         periodic = unread and run.steps % _READ_EVERY == _READ_EVERY - 1
-        weight = intake.weight()
         batch = self._admit(machine, arrival, active, may_read=own_turn or periodic)
+        weight = intake.weight()
         if periodic or (own_turn and oracle.objective):
             oracle.refuse_bad_run()
         if not (own_turn and oracle.objective and intake.overflowed(batch, needs)):
@@ -201,17 +200,18 @@ class Driver:
         if active == run.active:
             return
         self._changes = self._changes + 1 if run.updates == self._changed_at else 1
+        if self._changes >= _RESTLESS:
+            self._changes, self._bound = 0, False
+            raise RuntimeError(
+                "The set of trainable parameters keeps changing, and each change discards the "
+                "snapshot before it is finished, so no weight moves. Use one optimizer for each "
+                "set."
+            )
         self._changed_at, run.active = run.updates, active
         memory.drop(*memory.declared)
         memory.reset_records()
         if run.phase is not Phase.WARM_START:
             run.phase = Phase.START
-        if self._changes == _RESTLESS:
-            warnings.warn(
-                "The set of trainable parameters keeps changing, and each change discards the "
-                "snapshot before it is finished. Use one optimizer for each set.",
-                stacklevel=2,
-            )
 
 
 class Solo:

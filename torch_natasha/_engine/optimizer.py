@@ -19,7 +19,7 @@ from .._oracle import Batch, Objective, Oracle
 from .._oracle.errors import ShardingError
 from .._oracle.intake import Intake, Needs
 from .._oracle.oracle import OBJECTIVE, check_kind
-from .._oracle.ranks import is_partition
+from .._oracle.wrappers import ZeroWatch
 from .._private import never_compiled, serves
 from .._stats import Stats
 from .._theory import CONSTANTS, count_batches
@@ -49,7 +49,6 @@ class Optimizer(torch.optim.Optimizer):
     _default_momentum: ClassVar[float] = 0.0
     _takes_complex: ClassVar[bool] = False
     _finite_sum: ClassVar[bool] = False
-    _partitionable = False  # Each parameter's update is independent of the others.
     _step_supports_amp_scaling = True  # Asks GradScaler to leave the unscaling to us.
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -86,13 +85,7 @@ class Optimizer(torch.optim.Optimizer):
 
         self._check_group(rule.defaults)
         super().__init__(options.params, rule.defaults)
-        self._is_partitioned = is_partition(parameters(self.param_groups))
-        if self._is_partitioned and not self._partitionable:
-            raise ShardingError(
-                f"ZeroRedundancyOptimizer would give each rank's {self._name} only some of the "
-                "parameters, and its snapshots, norms and directions are over all of them. To "
-                "shard the optimizer's state, use FSDP2 (fully_shard); or use plain DDP."
-            )
+        self._zero_watch = ZeroWatch(self._on_partition)
         rule.attach(context)
         self._tidy()
         self.objective = options.objective
@@ -132,6 +125,14 @@ class Optimizer(torch.optim.Optimizer):
 
     def _needs_now(self, closure: Closure | None) -> Needs:
         return self._needs
+
+    def _on_partition(self) -> None:
+        """ZeRO is about to take the first step, and has given this rank a part of the weights."""
+        raise ShardingError(
+            f"ZeroRedundancyOptimizer gives each rank's {self._name} only some of the "
+            "parameters, and its snapshots, norms and directions are over all of them. To "
+            "shard the optimizer's state, use FSDP2 (fully_shard); or use plain DDP."
+        )
 
     # What an algorithm uses, besides the parts above
 
@@ -294,6 +295,7 @@ class Optimizer(torch.optim.Optimizer):
             self._rule.make_state()
             self.state_dict()
             return False
+        self._zero_watch.close()
         self._checked.recheck(self.param_groups, self.defaults, self._check_group)
         return True
 

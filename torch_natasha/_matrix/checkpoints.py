@@ -32,11 +32,18 @@ def as_adamws(saved: Saved) -> Saved:
 
 def check_origin(saved: Saved, groups: list[Group]) -> None:
     for group in saved["param_groups"]:
-        is_adamws = {"betas", "eps", "amsgrad"} <= group.keys()
-        if "identity" in saved or HEADER in group or not (is_adamws or "format_version" in group):
+        if "identity" in saved or HEADER in group:
             raise ValueError(
-                "This checkpoint is from another optimizer than NatashaW or torch.optim.AdamW. "
-                "Load only the model's weights, and start the optimizer afresh."
+                "This checkpoint is from another optimizer of torch-natasha than NatashaW. Load "
+                "only the model's weights, and start the optimizer afresh."
+            )
+        is_ours = bool(group.keys() & {"format_version", *_OUR_KEYS})
+        marks = {"format_version"} if is_ours and "amsgrad" not in group else {"amsgrad"}
+        if missing := sorted({"lr", "betas", "eps", "weight_decay", *marks} - group.keys()):
+            raise ValueError(
+                f"This checkpoint's groups lack {missing}. Save the whole of state_dict()."
+                + " If another optimizer than AdamW wrote it, load only the model's weights."
+                * (not is_ours)
             )
         check_version(group.get("format_version", FORMAT))
     theirs, ours = ([len(g["params"]) for g in each] for each in (saved["param_groups"], groups))
@@ -65,7 +72,7 @@ def loaded_group(saved: Group, live: Group, steps: int) -> Group:
     is_old = saved.get("format_version", FORMAT) < FORMAT
     # Only we count in the group. So this holds too for our own keys that AdamW has carried along,
     # and for those that a partial load of its folder has left as they were.
-    if "format_version" not in saved or (not is_old and saved["schedule_step"] < steps):
+    if "format_version" not in saved or (not is_old and saved.get("schedule_step", 0) < steps):
         group |= {key: live[key] for key in _HOW_TO_RUN} | {"schedule_step": steps}
         if group["total_steps"] is not None:
             group.pop("initial_lr", None)

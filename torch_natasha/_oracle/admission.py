@@ -9,11 +9,10 @@ from typing import Any
 
 from .._memory import Memory
 from .batches import Replayed
-from .errors import ReplayError
 from .oracle import Oracle
 from .verify import Verdict, verify, verify_loss
 
-_LATE = 100  # From this step on, a loop that has been running only gets a warning.
+_LATE = 100  # From this step on, a loop that has passed is checked again at doubling intervals.
 
 
 @dataclass
@@ -56,7 +55,7 @@ class Admission:
         if due or self._discovered is not evaluator:
             before = self._oracle.counts.gradients
             try:
-                self._check(batch, kind, step, due, checks, optional)
+                self._check(batch, kind, step, due, optional)
             except BaseException:
                 self._oracle.counts.gradients = before
                 raise
@@ -75,22 +74,8 @@ class Admission:
             )
         return kind not in record.short
 
-    def _check(
-        self, batch: Replayed, kind: int, step: int, due: bool, checks: bool, optional: bool
-    ) -> None:
-        record, guard = self._record, batch.replay.guard
-        late = step >= _LATE and kind in record.tried and not optional
-        edited = kind > 0 and guard.rewinds and any(t.inputs.changed() for t in batch.replay.terms)
-        try:
-            verdict = self._compare(batch, due or (edited and checks), optional)
-        except Exception as error:
-            if edited and self._loop_edits(batch):
-                verdict = Verdict.SAME
-            elif isinstance(error, ReplayError) and late:
-                warnings.warn(str(error), stacklevel=2)
-                verdict = Verdict.UNSURE
-            else:
-                raise
+    def _check(self, batch: Replayed, kind: int, step: int, due: bool, optional: bool) -> None:
+        record, verdict = self._record, self._compare(batch, due, optional)
         if due:
             record.tried = sorted({*record.tried, kind})
             record.retry_at = 2 * step + (kind not in record.verified)
@@ -107,6 +92,7 @@ class Admission:
                 again = evaluator.gradient(replay, None)[0]
             elif first:
                 evaluator.loss(replay, None)
+        self._oracle.agree()
         # The state of the modules from before the first pass was not saved, and a closure may set
         # itself up on its first call. The next step will tell.
         excused = first and (evaluator.drifting or self.lazy or (replay.closure and not optional))
@@ -118,19 +104,3 @@ class Admission:
             verdict = verify(evaluator, batch, again, excused)
         self._discovered, self.lazy = evaluator, False
         return verdict
-
-    def _loop_edits(self, batch: Replayed) -> bool:
-        """Whether it is the loop that changes each batch in place, and not `batch_loss`."""
-        guard = batch.replay.guard
-        try:
-            guard.rewinds = False
-            guard.rewinds = self._compare(batch, True, False) is not Verdict.SAME
-        except Exception:
-            guard.rewinds = True
-        if not guard.rewinds:
-            warnings.warn(
-                "The loop changes each batch before it calls batch_loss, and the batches that the "
-                "optimizer draws itself miss that change. Move it into batch_loss.",
-                stacklevel=2,
-            )
-        return not guard.rewinds

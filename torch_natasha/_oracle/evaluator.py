@@ -33,6 +33,7 @@ from .ranks import Ranks
 from .saved import Guard, Saved, Values
 from .scaling import Scaling
 from .watcher import Watcher
+from .wrappers import uncompiled
 
 _MOST_FROZEN = 2**27  # Entries of frozen weights that are copied to see whether a pass writes them.
 
@@ -83,6 +84,10 @@ def _scalar_loss(loss: Any) -> Tensor:
             f"batch_loss must return the batch's mean loss as a scalar tensor, got {got}"
         )
     return loss.reshape(())
+
+
+def _unscaled(vector: Vector, scale: Tensor | None) -> Vector:
+    return vector if scale is None else vector.scale_(1 / scale.to(vector.space.dtype))
 
 
 class Evaluator:
@@ -151,11 +156,9 @@ class Evaluator:
         values, marks = Values(weights), [version(p) for p in weights]
         self.leave_home()
         try:
-            # Hooks see nothing inside compiled code.
-            with torch.compiler.set_stance("force_eager"), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message=".*when there are global hooks")
-                with Inspection(self._meet_leaf) as seen:
-                    yield
+            with uncompiled(), self.ranks.looking(), Inspection(self._meet_leaf) as seen:
+                yield
+            self.ranks.check()
             self._eps = self.space.eps = max(self.space.eps, seen.eps)
             self.drifting = self.ranks.any(self.modules.is_drifting())
         finally:
@@ -179,10 +182,9 @@ class Evaluator:
         """A loss that the next evaluation does not overwrite."""
         return loss.clone() if self.reuses_memory and isinstance(loss, Tensor) else loss
 
-    def collect(self, scaled: bool = True) -> Vector:
+    def collect(self, scale: Tensor | None) -> Vector:
         """The parameters' gradients: dense, unscaled, at least float32, and zero where absent."""
-        scaling = self.scaling if scaled else None
-        parts, copy = [], self.reuses_memory or self.ranks.replicated or scaling is not None
+        parts, copy = [], self.reuses_memory or self.ranks.replicated or scale is not None
         for p in self.space.params:
             grad = p.grad
             if grad is None:
@@ -197,14 +199,20 @@ class Evaluator:
         if copy:
             found, parts = parts, [torch.empty_like(g, dtype=wide(g.dtype)) for g in parts]
             copy_all_(parts, found)
-        return self._unscaled(Vector(self.space, parts)) if scaling else Vector(self.space, parts)
+        return _unscaled(Vector(self.space, parts), scale)
+
+    @property
+    def _scale(self) -> Tensor | None:
+        return self.scaling.scale if self.scaling else None
 
     def gradient(self, replay: Replay, at: Vector | None, count: bool = True) -> tuple[Vector, Any]:
         loss, gradient = math.nan, None
         with self._trial(), self._elsewhere(at):
             loss = self._run(replay, None if replay.closure else torch.autograd.backward)
             self.notice_reuse()
-            gradient = self.collect()
+            gradient = self.collect(self._scale)
+            if self.scaling:
+                self.scaling.adapt(gradient)
         self._counts.gradients += count * len(replay.terms)
         return gradient or self.space.zeros().scale_(math.nan), self.kept(loss)
 
@@ -293,13 +301,13 @@ class Evaluator:
             ):
                 self._run(replay, backward)
                 if not self.audited:
-                    backward.gradient = self.collect()
+                    backward.gradient = self.collect(self._scale)
             failure = None if backward.calls else "the closure does not call backward()"
         except NoSecondDerivativeError as error:
             failure = str(error)
         if self.ranks.any(failure is not None):
             raise NoSecondDerivativeError(failure or "on another rank")
-        backward.result = self._unscaled(self.ranks.mean_vector(backward.result))
+        backward.result = _unscaled(self.ranks.mean_vector(backward.result), self._scale)
         if not self.audited:
             backward.gradient = self.ranks.mean_vector(backward.gradient)
         return backward
@@ -314,11 +322,6 @@ class Evaluator:
             stacklevel=2,
         )
         self._settings.hvp = "finite_difference"
-
-    def _unscaled(self, vector: Vector) -> Vector:
-        return (
-            vector.scale_(1 / self.scaling.scale.to(self.space.dtype)) if self.scaling else vector
-        )
 
     @contextmanager
     def _elsewhere(self, point: Vector | None) -> Iterator[None]:

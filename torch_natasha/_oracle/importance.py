@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+
+_PATIENCE = 8  # A loop may skip some batches.
 
 
 class Importance:
@@ -29,12 +30,11 @@ class Importance:
     def one_pass(self) -> Iterator[tuple[int, float]]:
         """As many independent draws as there are batches: each one's position and weight."""
         self.uses, count = 0, len(self._weights)
-        for index in torch.multinomial(self._chances, count, replacement=True).tolist():
+        for drawn, index in enumerate(torch.multinomial(self._chances, count, True).tolist(), 1):
             yield index, self._weights[index]
-        if self.uses < count / 2:
-            warnings.warn(
-                "This pass drew batches by importance, and nothing used their weights, so its "
-                "gradients were biased. Give the objective to an optimizer that weighs its "
-                "batches, such as SVRG, or multiply each loss by objective.weight.",
-                stacklevel=3,
-            )
+            if drawn >= min(count, _PATIENCE) and self.uses < drawn / 2:
+                raise RuntimeError(
+                    "This pass draws batches by importance, and nothing uses their weights, so "
+                    "its gradients are biased. Give the objective to an optimizer that weighs its "
+                    "batches, such as SVRG, or multiply each loss by objective.weight."
+                )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -25,9 +24,9 @@ from .frameworks import Closure
 from .ledger import Ledger
 from .oracle import Oracle
 from .saved import Guard, apart_from, entries
+from .scaling import OwnScaling
 from .watcher import Watcher
 
-_LOOKS = 4  # Closures that are searched for a batch that they change, before we stop looking.
 _MOST_CAPTURED = 2**24  # Entries. A larger value is the data set, not a batch.
 _BOTH_LOOPS = """\
 {name} evaluates each batch more than once, so step() needs a closure or an objective.
@@ -69,7 +68,6 @@ class Arrival:
 
     replay: Replay | None
     loss: Any = None
-    scaled: bool = True
     refusal: ReplayError | None = None
 
     def refused(self, message: str) -> Arrival:
@@ -98,8 +96,6 @@ class Intake:
         self._admission = Admission(memory, oracle)
         self._watcher: Watcher | None = None
         self._guard = Guard()
-        self._changes_batch = False
-        self._warned = False
         self._calls = self._passes = self._zeroed = 0
         self.check_replay = True
         self.absent: set[int] = set()
@@ -148,8 +144,7 @@ class Intake:
 
     def _look(self, needs: Needs) -> Arrival:
         """The objective loop has run its passes already."""
-        scaling, objective = self._oracle.evaluator.scaling, self._oracle.objective
-        arrival = Arrival(None, scaled=not (scaling and scaling.unscaled_by_user))
+        objective, arrival = self._oracle.objective, Arrival(None)
         if not needs.replay:
             return arrival
         if objective is None:
@@ -184,7 +179,7 @@ class Intake:
         """Save what the closure is about to start from."""
         call, batch, root = frameworks.adapt(closure)
         things: Any = () if batch is None else self._oracle.evaluator.modules.inputs(batch)
-        if batch is None and (self._changes_batch or self._calls < _LOOKS):
+        if batch is None:
             things = [thing for value in captured(call) for thing in _batch_like(value)]
             things = apart_from(self._oracle.evaluator.params, things)
         term = Term(
@@ -194,6 +189,11 @@ class Intake:
 
     def _call(self, closure: Closure, needs: Needs) -> Arrival:
         evaluator, arrival = self._oracle.evaluator, Arrival(None)
+        if isinstance(evaluator.scaling, OwnScaling):
+            raise ReplayError(
+                "A GradScaler checks the gradients before the closure has run, so the optimizer "
+                "must report overflows to it. Pass it to the constructor as grad_scaler."
+            )
         try:
             arrival.replay = self._prepare(closure) if needs.replay else None
         except ReplayError as refusal:
@@ -212,14 +212,13 @@ class Intake:
             self._watcher.thorough = False  # A closure's own changes are replayed with it.
         self._calls += 1
         zeroed, passes, scaling = self._zeroed, self._passes, evaluator.scaling
-        unscaled = scaling and scaling.unscaled_by_user
+        unscaled = scaling and scaling.given is None
         torch.clear_autocast_cache()
         with torch.enable_grad():
             loss = closure()
             evaluator.notice_reuse()
             arrival.loss = evaluator.kept(loss)
         if (replay := arrival.replay) is not None:
-            self._changes_batch = self._changes_batch or bool(replay.terms[0].inputs.changed())
             untouched = self._passes == passes and all(p.grad is None for p, _ in cleared)
             left = [(p, grad) for p, grad in earlier if p.grad is grad and self._zeroed == zeroed]
             if untouched and needs.gradient and (left or cleared) and arrival.loss is not None:
@@ -231,17 +230,17 @@ class Intake:
                     "closure's, and cannot be evaluated again. Put every micro-batch inside the "
                     "closure, or begin the closure with opt.zero_grad()."
                 )
-        if scaling and scaling.unscaled_by_user and not unscaled:
+        if scaling and scaling.given is None and not unscaled:
             return arrival.refused(
                 "scaler.unscale_() cannot be called in a closure that runs more than once. Remove "
                 "it: the optimizer unscales the gradients, and max_grad_norm clips them."
             )
-        if strict and not self._warned and not evaluator.fixed_gradients and self._edited():
-            self._warned = True
-            warnings.warn(
-                "The closure changes the gradients after backward(). Clipping there biases the "
-                "estimate (use max_grad_norm), and double backprop does not see the change.",
-                stacklevel=2,
+        if strict and self.check_replay and not evaluator.fixed_gradients and self._edited():
+            return arrival.refused(
+                "The closure changes the gradients after backward(). Clipping there would bias the "
+                "estimate, and Hessian-vector products would miss the change. Clip with "
+                "max_grad_norm, and put factors and penalties into the loss. If the change is "
+                "harmless, as a fixed mask is, pass check_replay=False."
             )
         return arrival
 
@@ -312,8 +311,10 @@ class Intake:
             raise arrival.refusal
         if needs.loss and replay and replay.closure and arrival.loss is None:
             raise ReplayError(f"{self._name} compares losses: the closure must return its loss.")
+        self._oracle.agree()
         evaluator.differentiable = needs.gradient
-        gradient = evaluator.collect(arrival.scaled) if needs.gradient else None
+        scale = evaluator.scaling.given if evaluator.scaling else None
+        gradient = evaluator.collect(scale) if needs.gradient else None
         if gradient is not None and evaluator.scaling:
             evaluator.scaling.note(nonfinite(gradient.norm()))
         batch = Replayed(evaluator, replay, gradient=gradient, loss=arrival.loss)

@@ -26,7 +26,7 @@ class Objective:
         batch_loss: Maps a batch to its mean loss, a scalar tensor. It does not call `backward()`.
         batches: A list, a `DataLoader`, or anything else that can be iterated more than once.
         batch_size: Maps a batch to the number of terms in its mean. By default, the first
-            dimension of the first array in it, with a warning if that looks wrong. A number counts
+            dimension of the first array in it; it is an error if that looks wrong. A number counts
             as one.
         importance: One number per batch, such as its smoothness L_i, for batches in a list. A pass
             then hands out independent draws, each batch with a probability p_i in proportion to

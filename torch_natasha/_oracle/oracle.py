@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from .._checks import Range, one_of
 from .._memory import Memory
-from .._random import Generator, Seeds
+from .._random import Generator, Seeds, derive
 from .._vectors import Space, Vector, nonfinite
 from .batches import Batch, Mean, Replayed
 from .draws import Cursor, Draws
@@ -22,7 +21,8 @@ from .failures import users_code
 from .modules import Modules
 from .objective import Objective, length_of
 from .products import difference_step
-from .ranks import Ranks
+from .scaling import Ceiling
+from .wrappers import Lookout, is_distributed
 
 HVP = one_of("auto", "autograd", "finite_difference")
 OBJECTIVE = Range("a tn.Objective(batch_loss, batches)", lambda value: isinstance(value, Objective))
@@ -54,6 +54,8 @@ class Oracle:
         seed = torch.initial_seed() % 2**63 if seed is None else seed
         self._seeds = memory.keep("random", Seeds(seed))
         self.random = Generator(self._seeds)
+        self.ceiling = memory.keep("loss_scale", Ceiling())
+        self._lookout: Lookout | None = None
         self.disconnect()
 
     def disconnect(self) -> None:
@@ -61,15 +63,9 @@ class Oracle:
         self._screened, self._skipped_before = 0, self.counts.skipped
         self._evaluator: Evaluator | None = None
         self._draws: Draws | None = None
-        self._ranks: Ranks | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_evaluator": None, "_draws": None, "_ranks": None}
-
-    def ranks(self, params: Sequence[Tensor]) -> Ranks:
-        """Unlike `connect`, it sends nothing."""
-        self._ranks = self._evaluator.ranks if self._evaluator else self._ranks or Ranks(params)
-        return self._ranks
+        return {**vars(self), "_evaluator": None, "_draws": None, "_lookout": None}
 
     def attach(self, objective: Objective | None, params: Sequence[Tensor]) -> None:
         self.objective = objective
@@ -78,28 +74,38 @@ class Oracle:
             objective.__ledger__.modules = Modules(params)
 
     def connect(self, params: Sequence[Tensor]) -> bool:
-        """Find the devices and ranks of `params`. True if they were not known."""
+        """Find the devices and shards of `params`. True if they were not known."""
         known = self._evaluator
         same = known and list(map(id, known.params)) == list(map(id, params))
         if same and {p.device for p in params} == self.evaluator.devices:
             return False
-        evaluator = Evaluator(params, self.counts, self._settings)
-        if evaluator.ranks.may_be_uneven:
-            warnings.warn(
-                "This optimizer runs collectives of its own, which torch's Join does not stand in "
-                "for. It will hang unless every rank has the same number of batches.",
-                stacklevel=2,
-            )
-        lengths = evaluator.ranks.gather(self.length or 0)
+        self._evaluator = Evaluator(params, self.counts, self._settings)
+        self._agreed_among, self._draws = 0, None
+        return True
+
+    def look_out(self) -> None:
+        """For an algorithm that draws noise, and has no replay in which to find its replicas."""
+        self._lookout = Lookout() if is_distributed() else None
+
+    def agree(self) -> None:
+        """Call after a pass has shown the ranks, and before anything is drawn or decided."""
+        ranks, params, seeds = self.evaluator.ranks, self.evaluator.params, self._seeds
+        if self._lookout:
+            ranks.adopt(lookout := self._lookout)
+            self._lookout = None
+            if not (lookout.saw(params) or ranks.sharded or seeds.drawn):
+                seeds.seed = derive([p.flatten()[:8].tolist() for p in params])  # As any replica.
+        ranks.check()
+        if self._agreed_among == ranks.count:
+            return
+        lengths = ranks.gather(self.length or 0)
         if len(set(lengths)) > 1:
             raise ShardingError(
                 f"The ranks' objectives have different numbers of batches ({lengths}), so a pass "
                 "would hang. Split the data with DistributedSampler, which pads to equal lengths."
             )
-        self._seeds.seed = evaluator.ranks.gather(self._seeds.seed)[0]
-        self.random.shard = evaluator.ranks.shard
-        self._evaluator, self._draws = evaluator, None
-        return True
+        seeds.seed, self.random.shard = ranks.gather(seeds.seed)[0], ranks.shard
+        self._agreed_among, self._draws = ranks.count, None
 
     @property
     def evaluator(self) -> Evaluator:
@@ -189,14 +195,13 @@ class Oracle:
 
     def discover(self, gradient: bool = True) -> None:
         """Find the modules behind the objective, with one pass."""
+        self.agree()
         batch = self.wrap(*next(self.draws.whole_lap(0)))
         with self.evaluator.discovering():
-            if not gradient:
-                batch.loss()
-                return
-            batch.gradient()
+            (batch.gradient if gradient else batch.loss)()
             reached = any(p.grad is not None for p in self.space.params)
-        if not self.anywhere(reached):
+        self.agree()
+        if gradient and not self.anywhere(reached):
             raise ValueError(
                 "No parameter gets a gradient from the objective. Pass the parameters of the model "
                 "that batch_loss calls, and do not detach the loss or compute it under no_grad."

@@ -11,11 +11,22 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from .._instances import live_instances
 from .._vectors import Space, Vector
 from .errors import ShardingError
+from .wrappers import Lookout, Traffic, is_distributed, uncompiled
 
-_OTHER_WRAPPERS = ("_ReplicateState", "PipelineStage", "_PipelineStage")
+_PIPELINE = (
+    "The loss sends tensors to single ranks, as one stage of a pipeline does, and the stages' "
+    "optimizers would not evaluate in step. Use FSDP2 (fully_shard) to split the model."
+)
+_BY_HAND = (
+    "The loss talks to other ranks, but no DistributedDataParallel or FSDP2 (fully_shard) holds "
+    "these parameters, so the ranks' optimizers would decide apart. Wrap the model in one of them."
+)
+_JOIN = (
+    "This optimizer runs collectives of its own, which torch's Join does not stand in for. Give "
+    "every rank the same number of batches, as DistributedSampler does, and leave Join out."
+)
 
 
 def refuse_flat_shards(params: Sequence[Tensor]) -> None:
@@ -27,49 +38,11 @@ def refuse_flat_shards(params: Sequence[Tensor]) -> None:
         )
 
 
-def is_partition(params: Sequence[Tensor]) -> bool:
-    """Whether a ZeroRedundancyOptimizer is building this rank's optimizer from these."""
-    if not (dist.is_available() and dist.is_initialized()):
-        return False
-    wrappers = live_instances(
-        lambda kind: any(base.__name__ == "ZeroRedundancyOptimizer" for base in kind.__mro__)
-    )
-    return any(
-        set(params) <= {p for group in wrapper.param_groups for p in group["params"]}
-        for wrapper in wrappers
-        if hasattr(wrapper, "param_groups") and not hasattr(wrapper, "optim")
-    )
-
-
-def _wrappers(params: Sequence[Tensor]) -> list[DistributedDataParallel]:
-    # An initialised process group alone does not mean that this model is shared: the ranks may
-    # each train one of their own.
-    ours, wrappers = set(map(id, params)), []
-    for found in live_instances(
-        lambda kind: issubclass(kind, DistributedDataParallel) or kind.__name__ in _OTHER_WRAPPERS
-    ):
-        fields = vars(found)
-        module = fields.get("submod", found if "reducer" in fields else None)
-        if waiting := fields.get("_init_args"):  # `replicate` builds its DDP in the first pass.
-            module = waiting[0]
-        if module is None or ours.isdisjoint(map(id, module.parameters())):
-            continue
-        if "submod" in fields:
-            if found.group_size > 1:
-                raise ShardingError(
-                    "These parameters are one stage of a pipeline, and the stages' optimizers "
-                    "would not evaluate in step. Use FSDP2 (fully_shard) to split the model."
-                )
-        elif waiting:
-            found.lazy_init()
-            wrappers.append(fields["_ddp"])
-        else:
-            wrappers.append(found)
-    return wrappers
-
-
 class Ranks:
-    """The processes that share these parameters. For a single process, every method is free."""
+    """The processes that share these parameters. For a single process, every method is free.
+
+    Shards show in the parameters. Replicas are known only after `looking` at a pass, or `adopt`.
+    """
 
     def __init__(self, params: Sequence[Tensor]) -> None:
         refuse_flat_shards(params)
@@ -94,13 +67,44 @@ class Ranks:
                 self._device = torch.device(mesh.device_type)
             self._groups = [mesh.get_group(axis) for axis in range(mesh.ndim)]
             self._shard_groups = [g for g, r in zip(self._groups, replicated, strict=True) if not r]
-        elif dist.is_available() and dist.is_initialized():
-            self._wrappers = _wrappers(params)
-            self._groups = [wrapper.process_group for wrapper in self._wrappers[:1]]
         self.rank, self.count = self._place(self._groups)
         self.shard = self._place(self._shard_groups)[0]
         self.sharded = layout is not None
-        self.replicated = bool(self._wrappers)
+        self._params, self._looked, self._refusal = params, not is_distributed(), ""
+
+    @property
+    def replicated(self) -> bool:
+        return bool(self._wrappers)
+
+    @contextmanager
+    def looking(self) -> Iterator[None]:
+        """Around a pass. Only the first is looked at, and only in a distributed job."""
+        if self._looked:
+            yield
+            return
+        lookout = Lookout()
+        try:
+            with uncompiled(), Traffic() as traffic:
+                yield
+        finally:
+            self.adopt(lookout)
+        self._looked = True
+        if traffic.point_to_point:
+            self._refusal = _PIPELINE
+        elif traffic.any and not self._groups and dist.get_world_size() > 1:
+            self._refusal = _BY_HAND
+
+    def adopt(self, lookout: Lookout) -> None:
+        lookout.close()
+        if not self.sharded:
+            self._wrappers = lookout.wrappers(self._params)
+            self._groups = [wrapper.process_group for wrapper in self._wrappers[:1]]
+            self.rank, self.count = self._place(self._groups)
+
+    def check(self) -> None:
+        """Raise if a collective of the optimizer's own might not be answered."""
+        if self._refusal or self.may_be_uneven:
+            raise ShardingError(self._refusal or _JOIN)
 
     @property
     def may_be_uneven(self) -> bool:

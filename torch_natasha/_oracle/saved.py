@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import random
-import warnings
 from collections import deque
 from collections.abc import Iterable, Sequence
 from operator import is_
@@ -18,6 +17,7 @@ from torch.nn.parameter import is_lazy
 from .._private import version
 from .._vectors import copies, copy_all_
 from .contents import ARRAYS, GENERATORS
+from .errors import ReplayError
 
 SMALL = 2**16  # Entries. Copying this many costs nothing beside a forward pass.
 MUTABLE = (dict, list, set, deque, *ARRAYS, *GENERATORS)
@@ -69,6 +69,11 @@ def _holds(thing: Any, contents: list[Any]) -> bool:
     return len(now) == len(contents) and all(map(is_, now, contents))
 
 
+def _sample(array: np.ndarray) -> bytes:
+    """NumPy counts no writes, so some entries stand for those of an array that gets no copy."""
+    return array.flat[:: array.size // 1024 | 1].tobytes()
+
+
 class Values:
     """The values of some tensors, copied and written back in a few batched calls."""
 
@@ -102,7 +107,9 @@ class Saved:
     @staticmethod
     def _hold(thing: Any, most: float) -> Any:
         if isinstance(thing, np.ndarray):
-            return thing.copy() if thing.flags.writeable and thing.size <= most else None
+            if not thing.flags.writeable:
+                return None
+            return thing.copy() if thing.size <= most else _sample(thing)
         if not isinstance(thing, Tensor):
             return _contents(thing) if isinstance(thing, GENERATORS) or len(thing) <= most else None
         if not is_writable(thing) or not thing.is_leaf:
@@ -116,7 +123,9 @@ class Saved:
         if isinstance(thing, Tensor):
             return version(thing) != held[1] or (thing.is_leaf and thing.grad is not held[2])
         if isinstance(thing, np.ndarray):
-            return thing.tobytes() != held.tobytes()
+            return (
+                _sample(thing) != held if type(held) is bytes else thing.tobytes() != held.tobytes()
+            )
         return not _holds(thing, held)
 
     def changed(self) -> list[Any]:
@@ -125,7 +134,9 @@ class Saved:
     def restore(self) -> None:
         for thing in self.changed() if self.things else ():
             held = self._held[id(thing)]
-            if isinstance(thing, np.ndarray):
+            if type(held) is bytes:
+                self.lost = True
+            elif isinstance(thing, np.ndarray):
                 thing[...] = held
             elif not isinstance(thing, Tensor):
                 _refill(thing, held)
@@ -160,7 +171,6 @@ class Guard:
     """
 
     def __init__(self) -> None:
-        self.rewinds = True
         self._wary: float = 8
 
     def save(self, things: Iterable[Any]) -> Saved:
@@ -172,8 +182,7 @@ class Guard:
         now = before
         if before.changed():
             now = Saved(before.things, math.inf if self._wary >= 0 else SMALL)
-            if self.rewinds:
-                self.restore(before)
+            self.restore(before)
         for thing in before.things:  # A backward pass would add to it in place.
             if isinstance(thing, Tensor) and thing.requires_grad and thing.is_leaf:
                 thing.grad = None
@@ -183,11 +192,11 @@ class Guard:
         if not (changed := saved.changed()):
             return
         saved.restore()
-        if saved.lost and self._wary < 0:
-            warnings.warn(
-                "A large tensor of this batch was changed in place before a copy of it was kept, "
-                "so this step saw the change twice. Later batches are copied.",
-                stacklevel=2,
-            )
         if any(entries(thing) > SMALL for thing in changed):
             self._wary = math.inf
+        if saved.lost:
+            raise ReplayError(
+                "A large array of this batch was changed in place, which the first batches' were "
+                "not, so no copy of it was kept for a second evaluation. Write x = x / 255 in "
+                "place of x /= 255."
+            )

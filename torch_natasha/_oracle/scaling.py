@@ -1,8 +1,8 @@
-"""Loss scaling: learn the scale of the gradients, and tell the scaler about overflows."""
+"""Loss scaling: the scale of the user's gradient, and that of the optimizer's own passes."""
 
 from __future__ import annotations
 
-import inspect
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,44 +10,83 @@ from torch import Tensor
 from torch.amp import GradScaler
 
 from .._private import scaler_record
+from .._vectors import Vector, nonfinite
+
+# As a GradScaler's defaults: the first scale, and the passes after which it doubles.
+_FIRST_SCALE, _GROWTH_INTERVAL = 2.0**16, 2000
+_EXPONENTS = (-8, 64)
 
 
-def _calling_scaler() -> GradScaler | None:
-    # `scaler.step` tells an optimizer the scale, but gives it no way to report an overflow.
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code is GradScaler.step.__code__:
-            return frame.f_locals["self"]
-        frame = frame.f_back
-    return None
+@dataclass
+class Ceiling:
+    """The base-2 logarithm of the largest scale that the optimizer's own passes can take."""
+
+    exponent: Tensor | None = None
 
 
-class Scaling:
-    """The loss scale during one step."""
+class SharedScaling:
+    """One step with a scaler that we were given. All passes use its scale, and report to it."""
 
     def __init__(self, scaler: GradScaler, optimizer: Any, device: torch.device) -> None:
         self._state = scaler_record(scaler, optimizer)
-        # `scaler.step` passes no scale for gradients that it knows to be unscaled.
-        self._came_unscaled = vars(optimizer).get("grad_scale", 1.0) is None
         self.scale = scaler.scale(torch.ones((), device=device, dtype=torch.float32))
         self._overflow = torch.zeros_like(self.scale)
 
-    @classmethod
-    def find(
-        cls, scaler: GradScaler | None, optimizer: Any, device: torch.device
-    ) -> Scaling | None:
-        if "found_inf" in vars(optimizer):
-            scaler = _calling_scaler() or scaler
-        return cls(scaler, optimizer, device) if scaler and scaler.is_enabled() else None
-
     @property
-    def unscaled_by_user(self) -> bool:
-        stage = self._state.get("stage")
-        return self._came_unscaled if stage is None else stage.name == "UNSCALED"
+    def given(self) -> Tensor | None:
+        """The scale of the user's gradient. None once the user has unscaled it."""
+        return None if self._state["stage"].name == "UNSCALED" else self.scale
 
     def note(self, overflow: Tensor) -> None:
         self._overflow = torch.maximum(self._overflow, overflow.to(self._overflow))
 
+    def adapt(self, gradient: Vector) -> None:
+        pass
+
     def report(self) -> None:
         """Replace the scaler's own check, which saw only the gradients from before the step."""
         self._state["found_inf_per_device"] = {self._overflow.device: self._overflow}
+
+
+class OwnScaling:
+    """One step inside `scaler.step`, which tells the scale but cannot be told of an overflow.
+
+    So the optimizer's own passes have a scale of their own, which is at most the user's.
+    """
+
+    def __init__(self, ceiling: Ceiling, given: Tensor | None, device: torch.device) -> None:
+        self._ceiling, self.given = ceiling, None if given is None else given.to(device)
+        if ceiling.exponent is None:
+            first = torch.full((), _FIRST_SCALE, dtype=torch.float32, device=device)
+            ceiling.exponent = (first if self.given is None else self.given).log2()
+        self._use(ceiling.exponent.to(device))
+
+    def _use(self, exponent: Tensor) -> None:
+        self._exponent = self._ceiling.exponent = exponent
+        most = exponent.floor().exp2()
+        self.scale = most if self.given is None else most.minimum(self.given)
+
+    def note(self, overflow: Tensor) -> None:
+        pass
+
+    def adapt(self, gradient: Vector) -> None:
+        """After each of the optimizer's own passes."""
+        overflow = nonfinite(gradient.norm()).to(self.scale) > 0
+        lower, higher = self.scale.log2() - 1, self._exponent + 1 / _GROWTH_INTERVAL
+        self._use(torch.where(overflow, lower, higher).clamp(*_EXPONENTS))
+
+    def report(self) -> None:
+        pass
+
+
+Scaling = SharedScaling | OwnScaling
+
+
+def scaling_of(
+    optimizer: Any, scaler: GradScaler | None, ceiling: Ceiling, device: torch.device
+) -> Scaling | None:
+    if scaler and scaler.is_enabled():
+        return SharedScaling(scaler, optimizer, device)
+    if "found_inf" in vars(optimizer):
+        return OwnScaling(ceiling, optimizer.grad_scale, device)
+    return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Number
 from typing import Any
 
@@ -56,11 +55,10 @@ def guess_size(batch: Any) -> int:
 
 
 class Sizes:
-    """`guess_size`, with one warning if the batches show that the guess may be wrong."""
+    """`guess_size`, which raises if the batches show that the guess may be wrong."""
 
     def __init__(self) -> None:
         self._first: list[int] | None = None
-        self._warned = False
 
     def __call__(self, batch: Any) -> int:
         counts = _counts(batch)
@@ -70,13 +68,11 @@ class Sizes:
             now == then or now * first[0] == then * counts[0]
             for now, then in zip(counts, first, strict=True)
         )
-        if not self._warned and not (counts and agree):
-            self._warned = True
+        if not (counts and agree):
             why = "its arrays' first dimensions disagree" if counts else "it holds no array"
-            warnings.warn(
-                f"The size of a batch ({type(batch).__name__}) cannot be told: {why}. A short "
-                "batch may get the wrong weight. Pass batch_size to tn.Objective, a function "
-                "from a batch to the number of terms in its mean.",
-                stacklevel=2,
+            raise ValueError(
+                f"The size of a batch ({type(batch).__name__}) cannot be told: {why}. It decides "
+                "the batch's weight in a snapshot. Pass batch_size to tn.Objective, a function "
+                "from a batch to the number of terms in its mean."
             )
-        return counts[0] if counts else 1
+        return counts[0]

@@ -27,9 +27,10 @@ _OTHER_LOSS = (
     "The gradient in this loop is not the gradient of the objective's batch_loss on the {count} "
     "batch(es) handed out since the last step (they differ by {gap:.1%}). Call backward() on "
     "batch_loss(batch) itself, once per batch handed out, after zero_grad(); divide by the number "
-    "of batches when accumulating; move autocast and extra terms into batch_loss; and clip with "
-    "max_grad_norm. If the loop skips batches, or draws random numbers before the forward pass, "
-    "iterate over the loader and call objective.mark(batch) right before that pass. "
+    "of batches when accumulating; move autocast, changes to the batch and extra terms into "
+    "batch_loss; and clip with max_grad_norm. If the loop skips batches, or draws random numbers "
+    "before the forward pass, iterate over the loader and call objective.mark(batch) right "
+    "before that pass. "
 ) + _OFF
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -25,7 +25,7 @@ from .._epochs.snapshots import Epochs
 from .._epochs.stall import Reading, StallOptions
 from .._epochs.windows import Windows
 from .._estimators.corrected import Anchored
-from .._groups import Group, parameters
+from .._groups import Group
 from .._matrix import plan as planning
 from .._matrix import schedule
 from .._matrix.execution import execute
@@ -36,6 +36,8 @@ from .._oracle import Batch
 from .._oracle.errors import ShardingError
 from .._oracle.failures import prevents_replay
 from .._oracle.intake import Needs
+from .._oracle.ranks import Ranks
+from .._oracle.wrappers import is_distributed
 from .._private import never_compiled
 from .._stats import Stats
 
@@ -132,14 +134,11 @@ class NatashaK(Optimizer):
                     f"{name} must come with snapshot_batches. Without snapshots NatashaK runs in "
                     "AdamW's loop, and has no use for it."
                 )
-        self._partitionable = not snapshots
         self._step_supports_amp_scaling = snapshots
         self._needs = Needs(replay=snapshots, loss=options.search != "never" and snapshots)
         rule = PreconditionedRule({name: getattr(options, name) for name in _PER_GROUP}, snapshots)
         options.params = rule.weights.parameters_of(options.params)
         super().__init__(options, rule)
-        if self._is_partitioned:  # Each rank's optimizer has other weights, and would decide alone.
-            options.search = "never"
         self._memory.keep("framed", rule.running)
         self._status = self._memory.keep("status", _Status())
         self._escapes = Escapes(self._context, options, _SEARCH_SHARE, eager=True)
@@ -194,8 +193,7 @@ class NatashaK(Optimizer):
         if self._status.stalled and closure is not None and not self.objective:
             machine = self._machine(closure)._replace(needs=Needs(loss=True, optional=True))
             return self._driver.aside(machine, closure, self._optional_search)
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None if closure is None else self._call(closure)
         self._intake.finish(succeeded=True)
         self._oracle.counts.gradients += 1
         if self._status.stalled and self.objective:
@@ -203,6 +201,13 @@ class NatashaK(Optimizer):
                 while self._status.stalled:
                     solo.consume()
         return loss
+
+    def _call(self, closure: Closure) -> Any:
+        with ExitStack() as stack, torch.enable_grad():
+            if is_distributed() and self._may_search:
+                with self._optional_search():
+                    stack.enter_context(self._ranks().looking())
+            return closure()
 
     @never_compiled
     def _conclude(
@@ -259,6 +264,11 @@ class NatashaK(Optimizer):
         self._estimator.start()
         self._epochs.begin_updates()
 
+    def _on_partition(self) -> None:
+        if self._snapshots:
+            super()._on_partition()
+        self._options.search = "never"  # Each rank would decide alone.
+
     @property
     def _may_search(self) -> bool:
         captured = any(group["capturable"] for group in self.param_groups)
@@ -271,12 +281,16 @@ class NatashaK(Optimizer):
 
     def _is_joining(self) -> bool:
         """Under torch's Join some ranks may have stopped, and would answer no collective."""
-        return self._oracle.ranks(parameters(self.param_groups)).may_be_uneven
+        return self._ranks().may_be_uneven
+
+    def _ranks(self) -> Ranks:
+        self._driver.connect()
+        return self._oracle.evaluator.ranks
 
     def _window_reading(self, loss: float) -> Reading:
         """The same on every rank. A loop that shows no loss is judged by one fixed batch."""
         oracle = self._oracle
-        self._driver.connect()
+        oracle.agree()
         if self.objective and math.isnan(loss):
             with self.alone():
                 loss = float(oracle.wrap(*next(oracle.draws.whole_lap(0))).loss())

@@ -70,6 +70,7 @@ class PerturbedSGD(Optimizer):
     @takes(Options)
     def __init__(self, options: Options) -> None:
         super().__init__(options)
+        self._oracle.look_out()
         self._pushes = self._memory.keep(
             "pushes", _Pushes(max(map(learning_rate, self.param_groups)))
         )
