@@ -54,6 +54,13 @@ def not_compiled_itself(function: F) -> F:
     return getattr(torch, "_disable_dynamo", torch.compiler.disable)(function, recursive=False)
 
 
+def mark_static_address(tensors: Sequence[Tensor]) -> None:
+    from torch._dynamo import mark_static_address as mark
+
+    for tensor in tensors:
+        mark(tensor, guard=False)
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     """Call it when the backward pass under way has ended. Without the queue it is never called."""
     engine = getattr(torch.autograd.Variable, "_execution_engine", None)

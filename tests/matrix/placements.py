@@ -11,7 +11,7 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor, init_d
 from torch.distributed.tensor.placement_types import _StridedShard
 
 import torch_natasha as tn
-from torch_natasha._matrix import plan, polar
+from torch_natasha._matrix import forms, polar
 
 from .feeding import feed, stream, weights
 
@@ -65,7 +65,7 @@ if __name__ == "__main__":
     results = {"iterated on": matrices_iterated_on(mesh)}
     for name, placed in PLACEMENTS.items():
         for variant, (*how, most_entries) in VARIANTS.items():
-            with mock.patch.object(plan, "_MOST_ENTRIES", most_entries):
+            with mock.patch.object(forms, "_MOST_ENTRIES", most_entries):
                 results[name, variant] = gaps(mesh, *placed, *how)
     torch.save(results, f"{folder}/{rank}.pt")
     dist.destroy_process_group()

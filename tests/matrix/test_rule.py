@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_natasha as tn
-from torch_natasha._matrix import plan as planning
+from torch_natasha._matrix import forms
 
 from . import naive
 from .feeding import MATRICES, both_classes, both_paths, feed, moves, stream, trained, weights
@@ -53,7 +53,7 @@ def test_streaming_in_chunks_gives_the_same_run(device, kind, rank, dtype, monke
         return trained(kind, params, stream(params, 6), rank=rank, weight_decay=0.1)
 
     whole = run()
-    monkeypatch.setattr(planning, "_MOST_ENTRIES", 32)
+    monkeypatch.setattr(forms, "_MOST_ENTRIES", 32)
     for p, expected in zip(run(), whole, strict=True):
         if dtype is torch.float64:
             torch.testing.assert_close(p, expected, rtol=0, atol=1e-9)

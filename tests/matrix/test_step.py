@@ -206,7 +206,7 @@ def test_what_a_step_borrows_does_not_grow_with_a_weights_length(kind, rank, sha
                 self.entries = max(self.entries, result.numel())
             return result
 
-    monkeypatch.setattr("torch_natasha._matrix.plan._MOST_ENTRIES", 2**18)
+    monkeypatch.setattr("torch_natasha._matrix.forms._MOST_ENTRIES", 2**18)
     p = torch.empty(shape(4096), device="meta", dtype=torch.bfloat16)
     feed(opt := kind([p], rank=rank), [[p]])
     with Largest() as largest:

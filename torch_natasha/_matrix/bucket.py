@@ -37,8 +37,8 @@ class Form(NamedTuple):
 
     Attributes:
         dtype: That of the step, and `iteration_dtype` that of the polar factor.
+        scratch_dtype: That of Adam's divisor, and of products that are only summed.
         rank: Of the cheap path, or None.
-        scale_free: `eps` is None.
         width: NatashaK's factor.
         windows: For each set of matrices that is stepped at once, its chunks.
         streamed: A matrix may have several chunks, so that no process ever holds it whole.
@@ -46,11 +46,9 @@ class Form(NamedTuple):
 
     dtype: torch.dtype
     iteration_dtype: torch.dtype
+    scratch_dtype: torch.dtype
     flattens: bool
     rank: int | None
-    scale_free: bool
-    maximize: bool
-    decays: bool
     stochastic_rounding: bool
     width: Width | None
     windows: tuple[tuple[Window, ...], ...]
@@ -63,24 +61,16 @@ class Bucket:
 
     Attributes:
         corrected: Variance-reduced gradients, for the momentum.
-        present: 1 for each weight that has a gradient, and 0 for one with zeros in its place.
         positions: The indices of this process's rows and columns, by axis, where they are needed.
     """
 
     form: Form
-    numbers: Numbers
     geometry: Geometry
     weights: list[Tensor]
     gradients: list[Tensor]
     corrected: list[Tensor] | None
     state: dict[str, list[Tensor]]
-    present: Tensor | None
     positions: dict[int, Tensor]
-
-    def each_matrix(self, values: Tensor, window: Window) -> Tensor:
-        """One value for each weight, as one for each of its matrices in the window."""
-        values, count = values.view(-1, 1, 1), window.matrices[1]
-        return values if count == 1 or len(values) == 1 else values.repeat_interleave(count, 0)
 
     def shape_in(self, window: Window) -> list[int]:
         shape = list(self.geometry.own_lengths)
@@ -89,9 +79,8 @@ class Bucket:
         return shape
 
     def read(self, tensors: list[Tensor], window: Window) -> Tensor:
-        """As a stack. That of a lone tensor may be a view, and others are copies."""
-        parts = self._parts(tensors, window)
-        stack = parts[0] if len(parts) == 1 else torch.stack(parts)
+        """A copy, as a stack of matrices."""
+        stack = torch.stack(self._parts(tensors, window))
         return stack.to(self.form.dtype).contiguous().view(self.shape_in(window))
 
     def write_(
@@ -99,8 +88,6 @@ class Bucket:
     ) -> None:
         """Put back what `read` gave. `steps` and `noise` seed the rounding of a 16-bit tensor."""
         parts = self._parts(tensors, window)
-        if len(parts) == 1 and parts[0].dtype == stack.dtype and parts[0].is_contiguous():
-            return
         if self.form.stochastic_rounding and parts[0].dtype.itemsize == 2:
             long, seed = self.geometry.long, 3 * steps.long() + noise
             positions = self.positions | {long: self.positions[long].narrow(0, *window.lines)}
@@ -115,3 +102,26 @@ class Bucket:
                 unit = geometry.own_lengths[axis] // parts[0].shape[dim]
                 parts = [part.narrow(dim, start // unit, count // unit) for part in parts]
         return parts
+
+
+@dataclass
+class Cohort:
+    """The buckets of one group, device, dtype and sharding, which share the work on scalars.
+
+    Attributes:
+        steps: Each weight's count.
+        scale_free: `eps` is None.
+        present: 1 for each weight that has a gradient, and 0 for one with zeros in its place.
+    """
+
+    buckets: list[Bucket]
+    steps: list[Tensor]
+    numbers: Numbers
+    scale_free: bool
+    maximize: bool
+    decays: bool
+    present: Tensor | None = None
+
+    @property
+    def gradients(self) -> list[Tensor]:
+        return [gradient for bucket in self.buckets for gradient in bucket.gradients]

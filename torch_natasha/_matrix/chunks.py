@@ -28,6 +28,13 @@ class Chunks(Generic[T]):
     def map(self, function: Callable[[T], U]) -> Chunks[U]:
         return Chunks(self.count, lambda index: function(self[index]))
 
+    def spend(self, function: Callable[[T], U]) -> Chunks[U]:
+        """`map`, as the last use of these, so that a lone chunk's memory is free at once."""
+        mapped = self.map(function)
+        if self.count == 1:
+            self._latest = None
+        return mapped
+
     def combine(self, other: Chunks[Any], function: Callable[[T, Any], U]) -> Chunks[U]:
         return Chunks(self.count, lambda index: function(self[index], other[index]))
 

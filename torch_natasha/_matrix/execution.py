@@ -26,7 +26,7 @@ class _Compiler:
     def run(self, plan: Plan) -> Survey:
         if self.works:
             try:
-                return self._compiled(plan.buckets, plan.request)
+                return self._compiled(plan.cohorts, plan.request)
             except Exception as error:
                 # The compiler's errors come before its code has run, so nothing has changed yet.
                 if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
@@ -37,7 +37,7 @@ class _Compiler:
                     f"compiler, or Triton for a GPU. ({str(error).strip().splitlines()[0]})",
                     stacklevel=2,
                 )
-        return step_all(plan.buckets, plan.request)
+        return step_all(plan.cohorts, plan.request)
 
 
 _compiler = _Compiler()
@@ -46,6 +46,6 @@ _compiler = _Compiler()
 @not_compiled_itself
 def execute(plan: Plan | None) -> Survey | None:
     """Under `torch.compile`, the only frame that gets compiled is the one with all the tensors."""
-    if plan is None or not plan.buckets:
+    if plan is None or not plan.cohorts:
         return None
-    return _compiler.run(plan) if plan.fused else step_all(plan.buckets, plan.request)
+    return _compiler.run(plan) if plan.fused else step_all(plan.cohorts, plan.request)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._shards import all_reduce_
-from .bucket import Bucket, Number
+from .bucket import Cohort, Number
 
 
 class Request(NamedTuple):
@@ -36,7 +36,7 @@ class Survey(NamedTuple):
 
     Attributes:
         live: 1, or 0 if the step is to be skipped.
-        scales: For each bucket, what multiplies each weight's gradient.
+        scales: For each cohort, what multiplies each weight's gradient.
         largest: The largest entry of each weight's gradient, which is infinite after a NaN.
     """
 
@@ -46,8 +46,8 @@ class Survey(NamedTuple):
     norm: Tensor | None
 
 
-def survey(buckets: list[Bucket], request: Request) -> Survey:
-    each = _reduced(buckets, [_largest_entries(bucket) for bucket in buckets], "MAX")
+def survey(cohorts: list[Cohort], request: Request) -> Survey:
+    each = _reduced(cohorts, [_largest_entries(cohort) for cohort in cohorts], "MAX")
     largest = _joined(each)
     overall = largest.max()
     is_live = overall < math.inf
@@ -56,10 +56,10 @@ def survey(buckets: list[Bucket], request: Request) -> Survey:
     live, norm = is_live.to(overall.dtype), None
     factor = live if request.loss_scale is None else live / request.loss_scale.to(live)
     if request.max_norm is not None:
-        norm = _total_norm(buckets, _squarable(overall, lift=True), request.may_read)
+        norm = _total_norm(cohorts, _squarable(overall, lift=True), request.may_read)
         factor = (request.max_norm / norm).nan_to_num_(1.0).clamp_max_(1.0) * factor
     shared: Number = _read(factor) if request.may_read else factor
-    scales = [_scale(bucket, own, shared) for bucket, own in zip(buckets, each, strict=True)]
+    scales = [_scale(cohort, own, shared) for cohort, own in zip(cohorts, each, strict=True)]
     return Survey(_read(live) if request.may_read else live, scales, largest, norm)
 
 
@@ -67,28 +67,26 @@ def _read(scalar: Tensor) -> float:
     return scalar.view(1).tolist()[0]
 
 
-def _largest_entries(bucket: Bucket) -> Tensor:
-    parts = bucket.gradients
-    if not parts[0].numel():  # A shard may be empty.
-        return parts[0].new_zeros(len(parts), dtype=bucket.form.dtype)
+def _largest_entries(cohort: Cohort) -> Tensor:
+    parts = [part if part.numel() else part.new_zeros(1) for part in cohort.gradients]  # A shard.
     if parts[0].is_cpu:  # There the norm takes twenty times as long.
         ends = torch.stack([end for part in parts for end in part.aminmax()])
         largest = ends.abs_().view(-1, 2).amax(1)
     else:
         largest = torch.stack(torch._foreach_norm(parts, math.inf))
-    return largest.to(bucket.form.dtype).nan_to_num_(math.inf, math.inf)
+    return largest.to(cohort.steps[0].dtype).nan_to_num_(math.inf, math.inf)
 
 
-def _scale(bucket: Bucket, largest: Tensor, factor: Number) -> Number:
+def _scale(cohort: Cohort, largest: Tensor, factor: Number) -> Number:
     """The `factor`, with the sign of `maximize`, and with what keeps the squares in range."""
-    sign = -1 if bucket.form.maximize else 1
+    sign = -1 if cohort.maximize else 1
     if isinstance(factor, Tensor):
         factor = factor.to(largest)
     else:
-        floor, ceiling = _squarable_range(largest.dtype, bucket.form.scale_free)
+        floor, ceiling = _squarable_range(largest.dtype, cohort.scale_free)
         if all(not entry or floor <= factor * entry <= ceiling for entry in largest.tolist()):
             return sign * factor
-    return _squarable((largest * factor).nan_to_num_(0.0), bucket.form.scale_free) * (sign * factor)
+    return _squarable((largest * factor).nan_to_num_(0.0), cohort.scale_free) * (sign * factor)
 
 
 def _squarable_range(dtype: torch.dtype, lift: bool) -> tuple[float, float]:
@@ -105,33 +103,37 @@ def _squarable(largest: Tensor, lift: bool) -> Tensor:
     return torch.where(largest > 0, allowed / largest, 1.0)
 
 
-def _total_norm(buckets: list[Bucket], scale: Tensor, may_read: bool) -> Tensor:
+def _total_norm(cohorts: list[Cohort], scale: Tensor, may_read: bool) -> Tensor:
     """It overflows only if the norm itself does, and not if its square does."""
     in_range, squares = may_read and _read(scale) == 1, []
-    for bucket in buckets:
+    for cohort in cohorts:
         if in_range:
-            norms = list(torch._foreach_norm(bucket.gradients, dtype=bucket.form.dtype))
+            norms = list(torch._foreach_norm(cohort.gradients, dtype=cohort.steps[0].dtype))
         else:
-            own = scale.to(bucket.weights[0].device, bucket.form.dtype)
-            windows = [window for chunks in bucket.form.windows for window in chunks]
-            norms = [(bucket.read(bucket.gradients, window) * own).norm() for window in windows]
+            norms = [
+                bucket.read(bucket.gradients, window).mul_(scale.to(cohort.steps[0])).norm()
+                for bucket in cohort.buckets
+                for windows in bucket.form.windows
+                for window in windows
+            ]
         squares.append(torch.stack(norms).square_().sum(0, keepdim=True))
-    return _joined(_reduced(buckets, squares, "SUM")).sum().sqrt_() / scale
+    return _joined(_reduced(cohorts, squares, "SUM")).sum().sqrt_() / scale
 
 
 def _joined(values: list[Tensor]) -> Tensor:
     return torch.cat([value.to(values[0].device) for value in values])
 
 
-def _reduced(buckets: list[Bucket], values: list[Tensor], op: str) -> list[Tensor]:
-    """Over the shards. Buckets that are split among the same processes share one collective."""
+def _reduced(cohorts: list[Cohort], values: list[Tensor], op: str) -> list[Tensor]:
+    """Over the shards. Cohorts that are split among the same processes share one collective."""
     alike: dict[Hashable, list[int]] = {}
-    for index, bucket in enumerate(buckets):
-        if bucket.geometry.splits:
-            alike.setdefault((bucket.geometry.groups, bucket.form.dtype), []).append(index)
+    geometries = [cohort.buckets[0].geometry for cohort in cohorts]
+    for index, geometry in enumerate(geometries):
+        if geometry.splits:
+            alike.setdefault((geometry.groups, values[index].dtype), []).append(index)
     for indices in alike.values():
         whole = torch.cat([values[i] for i in indices])
-        parts = all_reduce_(whole, buckets[indices[0]].geometry.splits, op)
+        parts = all_reduce_(whole, geometries[indices[0]].splits, op)
         for i, part in zip(indices, parts.split([len(values[i]) for i in indices]), strict=True):
             values[i] = part
     return values

@@ -17,6 +17,7 @@ from .geometry import COLUMNS, ROWS, Geometry
 
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.7750, 2.0315
 _GRAM_FORM_PAYS = 1.5  # From this ratio of the sides on.
+_BAND = 128
 
 
 def iteration_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
@@ -32,13 +33,13 @@ def polar(x: Chunks[Tensor], geometry: Geometry, streamed: bool) -> Chunks[Tenso
 
     def gram_matrix(chunk: Tensor) -> Tensor:
         tall = geometry.as_tall(chunk)
-        gram = tall.mT @ tall
+        gram = _symmetric(tall.mT, tall)
         return gram.float() if streamed and dtype is torch.float16 else gram  # To be summed.
 
     for steps in _stages(geometry, dtype):
         gram = x.sum(gram_matrix)
         gram = geometry.total(gram, ROWS, COLUMNS).to(dtype) if streamed else gram
-        x = x.map(partial(geometry.times, factor=_newton_schulz(gram, steps)))
+        x = x.spend(partial(geometry.times, factor=_newton_schulz(gram, steps)))
     return x
 
 
@@ -57,13 +58,35 @@ def _newton_schulz(gram: Tensor, steps: int) -> Tensor:
     """What this many steps multiply the matrix by."""
     factor = product = _polynomial(gram)
     for _ in range(steps - 1):
-        gram = factor @ gram @ factor
+        gram = _symmetric(_symmetric(factor, gram), factor)
         factor = _polynomial(gram)
-        product = product @ factor
+        product = _symmetric(product, factor)
     return product
 
 
 def _polynomial(gram: Tensor) -> Tensor:
-    value = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
+    if _has_bands(gram):
+        value = _symmetric(gram, gram).mul_(_QUINTIC).add_(gram, alpha=_CUBIC)
+    else:
+        value = torch.baddbmm(gram, gram, gram, beta=_CUBIC, alpha=_QUINTIC)
     value.diagonal(dim1=1, dim2=2).add_(_LINEAR)
     return value
+
+
+def _has_bands(left: Tensor) -> bool:
+    """A GPU is faster at one large product than at a few that save a third of the arithmetic."""
+    return left.is_cpu and left.shape[1] >= 2 * _BAND and not torch.compiler.is_compiling()
+
+
+def _symmetric(left: Tensor, right: Tensor) -> Tensor:
+    """A product that is known to be symmetric, so that its upper triangle is enough."""
+    if not _has_bands(left):
+        return left @ right
+    size = left.shape[1]
+    product = left.new_empty(len(left), size, size)
+    for start in range(0, size, _BAND):
+        band = slice(start, start + _BAND)
+        rows = left[:, band] @ right[:, :, start:]
+        product[:, band, start:] = rows
+        product[:, band.stop :, band] = rows[:, :, _BAND:].mT
+    return product

@@ -1,7 +1,8 @@
 """The update: AdamW's step, with its spectrum flattened. The steps are those of docs/rule.md.
 
 Tensors are stacks of matrices, or have one value for each matrix or for each of its lines. A line
-is a row of a tall matrix, or a column of a wide one.
+is a row of a tall matrix, or a column of a wide one. Large tensors are overwritten or let go as
+early as can be, since the memory that a step borrows decides how many weights share a kernel.
 """
 
 from __future__ import annotations
@@ -43,60 +44,65 @@ def update(
     newest_share: Tensor,
     geometry: Geometry,
     flatten: Callable[[Chunks[Tensor]], Chunks[Tensor]],
+    scratch_dtype: torch.dtype,
 ) -> Chunks[Tensor]:
-    """What to subtract from the weights, times the learning rate.
+    """What to subtract from the weights, times the learning rate. It uses `adam` up.
 
     `newest_share` is the weight of the newest gradient in the momentum.
     """
-    lines = adam.map(lambda each: _products_along_lines(*each, geometry, each.gradient))
-    sums = _Sums(*geometry.total(lines.sum(_summed_over_lines), geometry.long).unbind())
+
+    def along_lines(x: Tensor, y: Tensor, *others: Tensor) -> Tensor:
+        """For each line, the sums of x², of the squares of the `others`, and of xy."""
+        squares = [geometry.line_squares(each) for each in (x, *others)]
+        products = torch.mul(x, y, out=torch.empty_like(x, dtype=scratch_dtype))
+        inner = products.sum(geometry.short, keepdim=True, dtype=x.dtype)
+        return geometry.total(torch.stack([*squares, inner]), geometry.short)
+
+    lines = adam.map(lambda each: along_lines(*each, each.gradient))
+    sums = _Sums(*geometry.total(lines.sum(_summed_over_lines), geometry.long).add_(_TINY))
     of_step, of_gradient = _look_ahead(sums)
     gain, least = _gain(sums, geometry), _STEADY_GAIN * _confirmed(sums, newest_share)
 
     def finish(flat: Tensor, given: tuple[Tensor, Tensor]) -> Tensor:
         step, step_square = given
-        flat_square, inner = _products_along_lines(flat, step, geometry).unbind()
+        flat_square, inner = along_lines(flat, step).unbind()
         if geometry.lengths[ROWS] == geometry.lengths[COLUMNS]:  # No side may be preferred.
             whole = torch.stack([flat_square, inner]).sum(2, keepdim=True)
             step_square, (flat_square, inner) = sums.step, geometry.total(whole, ROWS).unbind()
         scale = gain * (step_square / (flat_square + _TINY)).sqrt()  # Step 4.
-        lacking = (least - scale * inner / (step_square + _TINY)).clamp_min(0)  # Step 5.
-        limit = step.abs().mul_(_GUARD)  # Step 6.
-        return flat.mul_(scale).addcmul_(step, lacking).clamp_(-limit, limit)
+        lacking = least.addcdiv(scale * inner, step_square + _TINY, value=-1).relu_()  # Step 5.
+        flat.mul_(scale).addcmul_(step, lacking)
+        limit = step.abs_().mul_(_GUARD)  # Step 6.
+        return flat.clamp_max_(limit).clamp_min_(limit.neg_())
 
-    ahead = adam.map(lambda each: (each.step * of_step).addcmul_(each.gradient, of_gradient))
     given = adam.combine(lines, lambda each, own: (each.step, own[0]))
+    ahead = adam.spend(lambda each: each.gradient.mul_(of_gradient).addcmul_(each.step, of_step))
     return flatten(ahead).combine(given, finish)  # Step 3.
 
 
 def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
     """Step 2: the weights of A and N in Nesterov's momentum, scaled to a norm of 1."""
-    lengths = (sums.step / (sums.gradient + _TINY)).sqrt()
-    share = (_LONGEST_LOOK_AHEAD * lengths).clamp_max(_NESTEROV)
-    rest = 1 - share
-    square = rest * (rest * sums.step + 2 * share * sums.inner) + share.square() * sums.gradient
-    scale = (square + _TINY).rsqrt()
-    return rest * scale, share * scale
+    share = (_LONGEST_LOOK_AHEAD * (sums.step / sums.gradient).sqrt()).clamp_max(_NESTEROV)
+    with_step, with_gradient = (
+        sums.step.lerp(sums.inner, share),
+        sums.inner.lerp(sums.gradient, share),
+    )
+    scale = with_step.lerp(with_gradient, share).rsqrt()
+    of_gradient = share * scale
+    return scale - of_gradient, of_gradient
 
 
 def _gain(sums: _Sums, geometry: Geometry) -> Tensor:
     """Step 4: the length of the flattened step over AdamW's. A sparse table's is near 1."""
     earned = 1 + sums.active_lines / geometry.lengths[geometry.long]
-    return earned.minimum(_LARGEST_RMS * (geometry.entries / sums.step).sqrt())
+    return earned.minimum(_LARGEST_RMS * geometry.entries**0.5 * sums.step.rsqrt())
 
 
 def _confirmed(sums: _Sums, share: Tensor) -> Tensor:
     """Step 5: how far N bears out the momentum from before it, which is A - share * N."""
-    along = sums.inner - share * sums.gradient
-    earlier = sums.step - share * (sums.inner + along)
-    return ((1 - share) * along / (earlier + 1e-4 * sums.step + _TINY)).clamp(0, 1)
-
-
-def _products_along_lines(x: Tensor, y: Tensor, geometry: Geometry, *others: Tensor) -> Tensor:
-    """For each line, the sums of x², of the squares of the `others`, and of xy."""
-    squares = [geometry.line_squares(each) for each in (x, *others)]
-    inner = (x * y).sum(geometry.short, keepdim=True)
-    return geometry.total(torch.stack([*squares, inner]), geometry.short)
+    along = sums.inner.addcmul(share, sums.gradient, value=-1)
+    earlier = sums.step.addcmul(share, sums.inner + along, value=-1)
+    return (along.addcmul(share, along, value=-1) / earlier.add(sums.step, alpha=1e-4)).clamp(0, 1)
 
 
 def _summed_over_lines(lines: Tensor) -> Tensor:

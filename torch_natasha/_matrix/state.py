@@ -82,16 +82,20 @@ def loaded(p: Tensor, saved: Slot, group: Group) -> Slot:
     return slot
 
 
-def conform(p: Tensor, slot: Slot, group: Group, expected: dict[str, Layout]) -> Slot:
+def is_conforming(slot: Slot, expected: dict[str, Layout], device: torch.device) -> bool:
+    for name, layout in expected.items():
+        if not _is_ready(slot.get(name), layout, device):
+            return False
+    return len(slot) == len(expected)
+
+
+def conform(p: Tensor, slot: Slot, group: Group, expected: dict[str, Layout]) -> None:
     """Follow whatever was done to a weight, its state or its group since the last step.
 
     What is missing or no longer fits starts at zero, and all else is kept.
     """
     device = p.device
-    if all(_is_ready(slot.get(name), layout, device) for name, layout in expected.items()):
-        if len(slot) == len(expected):
-            return slot
-    elif any(map(is_retired, slot)):  # Some wrappers load a checkpoint without telling us.
+    if any(map(is_retired, slot)):  # Some wrappers load a checkpoint without telling us.
         migrate_slot(p, slot, group)
     for name in _NAMES.intersection(slot) - expected.keys():
         del slot[name]
@@ -107,12 +111,12 @@ def conform(p: Tensor, slot: Slot, group: Group, expected: dict[str, Layout]) ->
         else:
             part = held[name].to(device, layout.dtype, copy=held[name].is_inference())
         slot[name] = part if layout.dims is None else sharded_like(p, part, layout.dims)
-    return slot
 
 
 def _is_ready(value: Any, layout: Layout, device: torch.device) -> bool:
+    part = value if type(value) is Tensor else local(value)
     return (
-        isinstance(part := local(value), Tensor)
+        isinstance(part, Tensor)
         and (part.shape, part.dtype, part.device) == (layout.shape, layout.dtype, device)
         and not part.is_inference()
     )

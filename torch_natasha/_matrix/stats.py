@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._groups import Group
 from .._vectors import local
+from .forms import Forms
 from .gradients import Request
 from .plan import Order, plan
 from .shapes import Reading, reading
@@ -62,8 +63,9 @@ def layer_stats(
     if gradient is None or gradient.shape != weight.shape or not 0 < gradient.norm() < math.inf:
         # One that neither turns the momentum nor confirms it.
         gradient, loss_scale = 1e-3 * own["exp_avg"], None
-    made = plan([group], {weight: own}, {weight: gradient}, Order(Request(loss_scale=loss_scale)))
-    ours, adamws, inner = measure(made.buckets[0], made.request).tolist()
+    order = Order(Request(loss_scale=loss_scale))
+    made = plan([group], {weight: own}, {weight: gradient}, order, Forms())
+    ours, adamws, inner = measure(made.cohorts[0], made.request).tolist()
     size = float(torch.linalg.vector_norm(weight))
     if not ours * adamws:
         return LayerStats(lr, 0.0, 1.0, 0.0)

@@ -4,14 +4,13 @@
 # ruff: noqa: SLF001
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from . import low_rank, rule
-from .bucket import Bucket, Number, Window
+from .bucket import Bucket, Cohort, Number, Window
 from .chunks import Chunks
+from .coefficients import Coefficients, coefficients
 from .geometry import COLUMNS, ROWS
 from .gradients import Request, Survey, survey
 from .polar import polar
@@ -21,148 +20,145 @@ from .width import first_factors
 _WEIGHTS, _MOMENTUM, _SQUARES = range(3)  # Each is rounded by its own noise.
 
 
-def step_all(buckets: list[Bucket], request: Request) -> Survey:
+def step_all(cohorts: list[Cohort], request: Request) -> Survey:
     """If any gradient is not finite, no weight moves."""
-    with torch.no_grad(), _without_autocast(buckets[0]):
-        found = survey(buckets, request)
+    with torch.no_grad(), _without_autocast(cohorts[0]):
+        found = survey(cohorts, request)
         if isinstance(found.live, Tensor) or found.live:
-            for bucket, scale in zip(buckets, found.scales, strict=True):
-                _step_bucket(bucket, scale, found.live)
+            for cohort, scale in zip(cohorts, found.scales, strict=True):
+                _step_cohort(cohort, scale, found.live)
     return found
 
 
-def measure(bucket: Bucket, request: Request) -> Tensor:
-    """The sums of U², A² and UA in the latest step, without changing anything."""
-    with torch.no_grad(), _without_autocast(bucket):
-        (scale,), steps = survey([bucket], request).scales, torch.stack(bucket.state["step"])
-        sets = (Step(bucket, windows, steps, scale, 0.0) for windows in bucket.form.windows)
+def measure(cohort: Cohort, request: Request) -> Tensor:
+    """The sums of U², A² and UA in one weight's latest step, without changing anything."""
+    (bucket,) = cohort.buckets
+    with torch.no_grad(), _without_autocast(cohort):
+        (scale,) = survey([cohort], request).scales
+        own = coefficients(cohort.numbers, torch.stack(cohort.steps), scale, 0.0)
+        sets = (Step(cohort, bucket, windows, own) for windows in bucket.form.windows)
         return torch.stack([each.measure() for each in sets]).sum(0)
 
 
-def _without_autocast(bucket: Bucket) -> torch.autocast:
-    return torch.autocast(bucket.weights[0].device.type.replace("meta", "cpu"), enabled=False)
+def _without_autocast(cohort: Cohort) -> torch.autocast:
+    return torch.autocast(cohort.steps[0].device.type.replace("meta", "cpu"), enabled=False)
 
 
-def _step_bucket(bucket: Bucket, scale: Number, live: Number) -> None:
+def _step_cohort(cohort: Cohort, scale: Number, live: Number) -> None:
     """`scale` multiplies the gradients. A step is skipped on the device, by a `live` of 0."""
+    steps = torch.stack(cohort.steps)
     if isinstance(live, Tensor):
-        live = live.to(bucket.weights[0].device, bucket.form.dtype).view(1)
-    live = live if bucket.present is None else live * bucket.present
-    steps = torch.stack(bucket.state["step"]).add_(live)
-    factors = _width_factors(bucket, live)
-    for windows in bucket.form.windows:
-        Step(bucket, windows, steps, scale, live).take(factors)
-    torch._foreach_copy_(bucket.state["step"], steps.unbind())
+        live = live.to(steps).expand_as(steps)
+    live = live if cohort.present is None else live * cohort.present
+    shared = coefficients(cohort.numbers, steps.add_(live), scale, live)
+    counts = [len(bucket.weights) for bucket in cohort.buckets]
+    for bucket, own in zip(cohort.buckets, shared.split(counts), strict=True):
+        if bucket.form.width is not None:
+            own = own._replace(step_size=own.step_size * _width_factors(bucket, own.live))
+        for windows in bucket.form.windows:
+            Step(cohort, bucket, windows, own).take()
+    torch._foreach_copy_(cohort.steps, steps.unbind())
 
 
 def _width_factors(bucket: Bucket, live: Number) -> Number:
     """Those that depend on the weights are fixed in their first step, and are 0 before it."""
-    width, geometry, dtype = bucket.form.width, bucket.geometry, bucket.form.dtype
-    if width is None or width.of_a_table is None:
-        return 1.0 if width is None else width.factor
-    factors = torch.stack(bucket.state[FACTOR])
-    squares = torch.stack(torch._foreach_norm(bucket.weights, dtype=dtype)).square_()
+    width, geometry = bucket.form.width, bucket.geometry
+    assert width is not None
+    if width.of_a_table is None:
+        return width.factor
+    factors = torch.stack(bucket.state[FACTOR]).view(-1, 1, 1)
+    if not isinstance(live, Tensor) and all(factors.flatten().tolist()):
+        return factors
+    squares = torch.stack(torch._foreach_norm(bucket.weights, dtype=factors.dtype)).square_()
     first = first_factors(width, geometry.total(squares, ROWS, COLUMNS) / geometry.entries)
-    factors = torch.where(factors > 0, factors, first * live)
-    torch._foreach_copy_(bucket.state[FACTOR], factors.unbind())
+    factors = torch.where(factors > 0, factors, first.view_as(factors) * live)
+    torch._foreach_copy_(bucket.state[FACTOR], factors.flatten().unbind())
     return factors
-
-
-class _Moments(NamedTuple):
-    gradient: Tensor
-    momentum: Tensor
-    squares: Tensor
 
 
 class Step:
     """The step of some of a bucket's matrices, whose chunks are the `windows`."""
 
     def __init__(
-        self, bucket: Bucket, windows: tuple[Window, ...], steps: Tensor, scale: Number,
-        live: Number,
-    ) -> None:  # fmt: skip
-        self._bucket, self._windows = bucket, Chunks(len(windows), lambda index: windows[index])
-        self._scale, self._live = self._each_matrix(scale), self._each_matrix(live)
-        self._steps = bucket.each_matrix(steps.to(bucket.form.dtype), windows[0]).clamp_min(1)
-        self._correction1 = (1 - bucket.numbers.beta1**self._steps).reciprocal_()
-        self._correction2 = (1 - bucket.numbers.beta2**self._steps).rsqrt_()
+        self, cohort: Cohort, bucket: Bucket, windows: tuple[Window, ...], own: Coefficients
+    ) -> None:
+        self._cohort, self._bucket = cohort, bucket
+        self._windows = Chunks(len(windows), lambda index: windows[index])
+        self._of = own.for_each_matrix(windows[0].matrices[1]) if len(bucket.weights) > 1 else own
 
-    def take(self, factors: Number) -> None:
-        updates = self._updates(self._advanced())
-        for index in range(self._windows.count):
-            self._move_weights_(self._windows[index], updates[index], self._each_matrix(factors))
+    def take(self) -> None:
+        """A matrix in several chunks is flattened in several passes, so its moments go first."""
+        windows = self._windows
+        in_passes = self._bucket.form.flattens and windows.count > 1
+        for index in range(windows.count * in_passes):
+            gradient = self._gradient(windows[index])
+            self._squares(windows[index], gradient, advance=True)
+            self._momentum(windows[index], gradient, advance=True)
+        updates = self._updates(advance=not in_passes)
+        for index in range(windows.count):
+            self._move_weights_(windows[index], updates[index])
 
     def measure(self) -> Tensor:
-        def products(ours: Tensor, adamws: Tensor) -> Tensor:
-            pairs = (ours, ours), (adamws, adamws), (ours, adamws)
+        def products(ours: Tensor, adamws: rule.Adam) -> Tensor:
+            pairs = (ours, ours), (adamws.step, adamws.step), (ours, adamws.step)
             return torch.stack([(x * y).sum() for x, y in pairs])
 
-        moments = self._windows.map(self._moments)
-        each = self._updates(moments).combine(moments.map(self._adams_step), products)
-        return each.sum(lambda sums: sums)
+        adam = self._windows.map(lambda window: self._adam(window, advance=False))
+        return self._updates(advance=False).combine(adam, products).sum(lambda sums: sums)
 
-    def _each_matrix(self, values: Number) -> Number:
-        if isinstance(values, Tensor):
-            return self._bucket.each_matrix(values, self._windows[0])
-        return values
+    def _gradient(self, window: Window, plain: bool = False) -> Tensor:
+        bucket, scale = self._bucket, self._of.scale
+        stack = bucket.read((not plain and bucket.corrected) or bucket.gradients, window)
+        if isinstance(scale, Tensor):
+            return stack.mul_(scale).nan_to_num_(0.0)
+        return stack if scale == 1 else stack.mul_(scale)
 
-    def _advanced(self) -> Chunks[_Moments]:
-        """The moments, with this step's gradient in them."""
-        if self._windows.count == 1:
-            return self._windows.map(self._advance_)
-        for index in range(self._windows.count):
-            self._advance_(self._windows[index])
-        return self._windows.map(self._moments)
+    def _momentum(self, window: Window, gradient: Tensor, advance: bool) -> Tensor:
+        held = self._bucket.state["exp_avg"]
+        momentum = self._bucket.read(held, window)
+        if advance:
+            _flush_(momentum.lerp_(gradient, self._of.new_momentum))
+            self._bucket.write_(held, window, momentum, self._of.steps, _MOMENTUM)
+        return momentum
 
-    def _gradient(self, gradients: list[Tensor], window: Window) -> Tensor:
-        stack = self._bucket.read(gradients, window)
-        if isinstance(self._scale, Tensor):
-            return (stack * self._scale).nan_to_num_(0.0)
-        return stack if self._scale == 1 else stack * self._scale
+    def _squares(self, window: Window, gradient: Tensor, advance: bool) -> Tensor:
+        """They get the plain gradient, since a corrected one goes to zero. A skipped one is 0."""
+        held, share = self._bucket.state["exp_avg_sq"], 1 - self._cohort.numbers.beta2
+        squares = self._bucket.read(held, window)
+        if advance:
+            plain = self._gradient(window, plain=True) if self._bucket.corrected else gradient
+            squares.mul_(self._of.kept_squares)
+            if isinstance(share, Tensor):
+                squares.addcmul_(plain * share, plain)
+            else:
+                squares.addcmul_(plain, plain, value=share)
+            _flush_(squares)
+            self._bucket.write_(held, window, squares, self._of.steps, _SQUARES)
+        return squares
 
-    def _moments(self, window: Window) -> _Moments:
-        bucket = self._bucket
-        return _Moments(
-            self._gradient(bucket.corrected or bucket.gradients, window),
-            bucket.read(bucket.state["exp_avg"], window),
-            bucket.read(bucket.state["exp_avg_sq"], window),
-        )
+    def _divisor(self, squares: Tensor) -> Tensor:
+        root, dtype = squares.sqrt_().mul_(self._of.correction2), self._bucket.form.scratch_dtype
+        out = root if dtype is root.dtype else torch.empty_like(root, dtype=dtype)
+        return torch.add(root, self._of.eps, out=out)
 
-    def _advance_(self, window: Window) -> _Moments:
-        """The second moment gets the plain gradient, since a corrected one goes to zero."""
-        bucket, numbers, moments = self._bucket, self._bucket.numbers, self._moments(window)
-        plain = self._gradient(bucket.gradients, window) if bucket.corrected else moments.gradient
-        _flush_(moments.momentum.lerp_(moments.gradient, self._live * (1 - numbers.beta1)))
-        _flush_(moments.squares.lerp_(plain.square(), self._live * (1 - numbers.beta2)))
-        self._write_(bucket.state["exp_avg"], window, moments.momentum, _MOMENTUM)
-        self._write_(bucket.state["exp_avg_sq"], window, moments.squares, _SQUARES)
-        return moments
+    def _adam(self, window: Window, advance: bool) -> rule.Adam:
+        gradient = self._gradient(window)
+        divisor = self._divisor(self._squares(window, gradient, advance))
+        step = self._momentum(window, gradient, advance).div_(divisor).mul_(self._of.correction1)
+        return rule.Adam(step, gradient.div_(divisor) if self._bucket.form.flattens else step)
 
-    def _divisor(self, moments: _Moments) -> Tensor:
-        # The second moment underflows first. The floor keeps such an entry's step short.
-        floor = 1000 * torch.finfo(moments.squares.dtype).tiny ** 0.5
-        return moments.squares.sqrt().mul_(self._correction2).add_(self._bucket.numbers.eps + floor)
-
-    def _adams_step(self, moments: _Moments) -> Tensor:
-        return (moments.momentum / self._divisor(moments)).mul_(self._correction1)
-
-    def _adam(self, moments: _Moments) -> rule.Adam:
-        inverse = self._divisor(moments).reciprocal_()
-        step = (moments.momentum * inverse).mul_(self._correction1)
-        return rule.Adam(step, inverse.mul_(moments.gradient))
-
-    def _updates(self, moments: Chunks[_Moments]) -> Chunks[Tensor]:
-        bucket = self._bucket
-        if not bucket.form.flattens:
-            return moments.map(self._adams_step)
-        newest_share = (1 - bucket.numbers.beta1) * self._correction1
-        flatten = self._polar if bucket.form.rank is None else self._lower_top
-        return rule.update(moments.map(self._adam), newest_share, bucket.geometry, flatten)
+    def _updates(self, advance: bool) -> Chunks[Tensor]:
+        form, geometry = self._bucket.form, self._bucket.geometry
+        adam = self._windows.map(lambda window: self._adam(window, advance))
+        if not form.flattens:
+            return adam.map(lambda each: each.step)
+        flatten = self._polar if form.rank is None else self._lower_top
+        return rule.update(adam, self._of.newest_share, geometry, flatten, form.scratch_dtype)
 
     def _polar(self, x: Chunks[Tensor]) -> Chunks[Tensor]:
         geometry, form = self._bucket.geometry, self._bucket.form
         shapes = self._windows.map(self._bucket.shape_in)
-        x = x.map(lambda chunk: geometry.gather(chunk.to(form.iteration_dtype), form.streamed))
+        x = x.spend(lambda chunk: geometry.gather(chunk.to(form.iteration_dtype), form.streamed))
         return polar(x, geometry, form.streamed).combine(
             shapes, lambda flat, shape: geometry.scatter(flat, shape, form.streamed).to(form.dtype)
         )
@@ -172,22 +168,19 @@ class Step:
         bases = [basis.narrow(0, *self._windows[0].matrices) for basis in self._bucket.state[BASIS]]
         old = torch.cat(bases)
         new = low_rank.power_step(x, old, geometry, positions[geometry.short])
-        torch._foreach_copy_(bases, old.lerp_(new, self._live).tensor_split(len(bases)))
+        torch._foreach_copy_(bases, old.lerp_(new, self._of.live).tensor_split(len(bases)))
         return low_rank.lower_top(x, new.index_select(1, positions[geometry.short]), geometry)
 
-    def _move_weights_(self, window: Window, update: Tensor, factors: Number) -> None:
-        bucket, lr = self._bucket, self._live * self._bucket.numbers.lr
-        weights, step_size = bucket.read(bucket.weights, window), -lr * factors
-        if bucket.form.decays:
-            weights.mul_(1 - lr * bucket.numbers.weight_decay)
+    def _move_weights_(self, window: Window, update: Tensor) -> None:
+        bucket, step_size = self._bucket, self._of.step_size
+        weights = bucket.read(bucket.weights, window)
+        if self._cohort.decays:
+            weights.mul_(self._of.kept_weights)
         if isinstance(step_size, Tensor):
             weights.addcmul_(update, step_size)
         else:
             weights.add_(update, alpha=step_size)
-        self._write_(bucket.weights, window, weights, _WEIGHTS)
-
-    def _write_(self, tensors: list[Tensor], window: Window, stack: Tensor, noise: int) -> None:
-        self._bucket.write_(tensors, window, stack, self._steps, noise)
+        bucket.write_(bucket.weights, window, weights, self._of.steps, _WEIGHTS)
 
 
 def _flush_(x: Tensor) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._groups import Group, parameters
 from .flattened import Fsdp1Watch
+from .forms import Forms
 from .gradients import Survey
 from .plan import Gradients, Order, Plan, plan
 from .skips import Skips
@@ -27,6 +28,7 @@ class Stepper:
         self.rates: list[Tensor | float] = []
         self.loss_scale: Tensor | None = None
         self.weights, self.skips, self._watch = Weights(), Skips(), Fsdp1Watch()
+        self._forms = Forms()
 
     def plan(
         self,
@@ -44,7 +46,7 @@ class Stepper:
             _refuse_uncapturable(groups)
         else:
             self.skips.check(lambda: self.weights.names(groups))
-        return plan(groups, state, gradients, order)
+        return plan(groups, state, gradients, order, self._forms)
 
     def note(self, groups: list[Group], planned: Plan, found: Survey) -> None:
         if not _is_being_captured(groups):

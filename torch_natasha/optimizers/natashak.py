@@ -182,7 +182,7 @@ class NatashaK(Optimizer):
             order = planning.Order(Request(max_norm=self.max_grad_norm), traced)
             plan = self._rule.plan(gradients_of(groups), order)
         self._run.steps += not self._snapshots
-        if plan is None or not plan.buckets:
+        if plan is None or not plan.cohorts:
             schedule.end_step(groups)
         return loss, plan
 
