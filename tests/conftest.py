@@ -6,6 +6,8 @@ import sys
 import pytest
 import torch
 
+from torch_natasha._matrix import forms, polar
+
 os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
 os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)
@@ -19,6 +21,29 @@ SAMPLE = ("Natasha2", "NatashaK", "SAGA")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run the part that takes under a minute")
+    parser.addoption(
+        "--gpu-precision", action="store_true", help="flatten in 16 bits on a CPU, as a GPU does"
+    )
+    parser.addoption(
+        "--skip-missing", action="store_true", help="skip the tests that lack a package"
+    )
+
+
+def _skipped_if_missing(report, config):
+    missing = re.search(r"ModuleNotFoundError: (No module named '\w+')", str(report.longrepr))
+    if report.failed and missing and config.getoption("skip_missing"):
+        report.outcome, report.longrepr = "skipped", (report.nodeid, 0, missing[1])
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipped_if_missing((yield), collector.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipped_if_missing((yield), item.config)
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -49,6 +74,18 @@ def device(request):
     return torch.device(request.param)
 
 
+@pytest.fixture
+def use_gpu_precision(monkeypatch):
+    """Call it to make the step choose its dtypes as it does for a GPU."""
+
+    def on_a_gpu(_, dtype):
+        return polar.iteration_dtype(torch.device("cuda"), dtype)
+
+    return lambda: monkeypatch.setattr(forms, "iteration_dtype", on_a_gpu)
+
+
 @pytest.fixture(autouse=True)
-def _seed():
+def _start(request, use_gpu_precision):
     torch.manual_seed(0)
+    if request.config.getoption("gpu_precision"):
+        use_gpu_precision()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ._shards import sharded_like
@@ -19,6 +20,12 @@ _EVERY_STEP = ("params", "lr", "schedule_step", "scheduled_lr")
 
 def parameters(groups: list[Group]) -> list[Tensor]:
     return [p for group in groups for p in group["params"]]
+
+
+def is_being_captured(groups: list[Group]) -> bool:
+    """By a CUDA graph."""
+    on_gpu = any(group["params"][0].is_cuda for group in groups if group["params"])
+    return on_gpu and torch.cuda.is_current_stream_capturing()
 
 
 def learning_rate(group: Group) -> float:

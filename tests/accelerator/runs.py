@@ -124,6 +124,18 @@ def host_traffic(kind, counts):
     return counts["reads"] - before, on_host
 
 
+def dead_run(kind, counts):
+    """With every fifth gradient NaN: the step that raises, and the reads before it."""
+    p = torch.ones(7, 6, device="sim")
+    opt, before = kind([p]), counts["reads"]
+    for step in range(400):
+        p.grad, reads = torch.full_like(p, 1.0 if step % 5 else torch.nan), counts["reads"] - before
+        try:
+            opt.step()
+        except FloatingPointError:
+            return step, reads
+
+
 # Each gives on a device what it gives on the host.
 LOOPS = {
     "batch moved in the loop": moved_in_the_loop,
@@ -150,6 +162,7 @@ if __name__ == "__main__":
         cases[("reads", *run)] = partial(reads, *run, COUNTS)
     for kind in (tn.NatashaW, tn.NatashaK):
         cases["host traffic", kind.__name__] = partial(host_traffic, kind, COUNTS)
+        cases["dead run", kind.__name__] = partial(dead_run, kind, COUNTS)
     results = {}
     for key, case in cases.items():
         try:

@@ -66,3 +66,9 @@ def test_the_usual_loops_work(results, case):
 @pytest.mark.parametrize("name", ["NatashaW", "NatashaK"])
 def test_a_capturable_step_has_nothing_on_the_host(results, name):
     assert results("host traffic", name) == (0, [])
+
+
+@pytest.mark.parametrize("name", ["NatashaW", "NatashaK"])
+def test_a_dead_run_is_noticed_one_period_late_with_one_copy_in_each(results, name):
+    """The 21st skip is in the fifth period of 25 steps."""
+    assert results("dead run", name) == (150, 5)

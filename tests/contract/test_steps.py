@@ -224,3 +224,15 @@ def test_a_run_that_leaves_out_many_batches_raises_and_names_the_weight(name, lo
     with pytest.raises(RuntimeError, match=r"not finite.* 0\.bias of shape \(3,\)"):
         rig.run(400)
     assert rig.weights().isfinite().all()
+
+
+@every_optimizer
+def test_a_capture_of_the_step_is_refused_with_the_state_intact(name, monkeypatch):
+    rig = Rig(name, "plain", model=smooth).run(2)
+    before = rig.weights_and_state()
+    rig.loss(rig.data.mark(rig.batch)).backward()
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="CUDA graph"):
+        patch.setattr(torch.Tensor, "is_cuda", True)
+        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+        rig.opt.step()
+    assert_same(rig.weights_and_state(), before)

@@ -10,7 +10,7 @@ import torch
 from torch.amp import GradScaler
 
 from .._context import Context, Phase
-from .._groups import parameters
+from .._groups import is_being_captured, parameters
 from .._oracle import Batch
 from .._oracle.batches import Replayed, Weighted
 from .._oracle.intake import Arrival, Intake, Needs
@@ -50,6 +50,12 @@ class Driver:
         self._changes, self._changed_at = 0, 0
 
     def step(self, machine: Machine, closure: Closure | None) -> Any:
+        if is_being_captured(self._context.groups.all):
+            raise RuntimeError(
+                "A CUDA graph is capturing step(), whose replays would repeat this step's phase "
+                "and learning rate. Capture only the forward and backward pass. NatashaW has "
+                "capturable=True."
+            )
         self.connect()
         evaluator = self._oracle.evaluator
         evaluator.scaling = scaling_of(

@@ -1,5 +1,6 @@
 """Weights of one shape, which are stepped as a single stack of matrices and share every kernel."""
 
+# The private names here are torch's foreach operations.
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -30,6 +31,20 @@ class Window(NamedTuple):
 
     matrices: tuple[int, int]
     lines: tuple[int, int]
+
+
+class Role:
+    WEIGHTS, MOMENTUM, SQUARES = range(3)
+
+
+class Term(NamedTuple):
+    """x becomes kept * x + factor * addend. `steps` and `role` seed the rounding of a 16-bit x."""
+
+    kept: Number
+    factor: Number
+    addend: Tensor
+    steps: Tensor
+    role: int
 
 
 class Form(NamedTuple):
@@ -83,16 +98,29 @@ class Bucket:
         stack = torch.stack(self._parts(tensors, window))
         return stack.to(self.form.dtype).contiguous().view(self.shape_in(window))
 
-    def write_(
-        self, tensors: list[Tensor], window: Window, stack: Tensor, steps: Tensor, noise: int
-    ) -> None:
-        """Put back what `read` gave. `steps` and `noise` seed the rounding of a 16-bit tensor."""
-        parts = self._parts(tensors, window)
-        if self.form.stochastic_rounding and parts[0].dtype.itemsize == 2:
-            long, seed = self.geometry.long, 3 * steps.long() + noise
-            positions = self.positions | {long: self.positions[long].narrow(0, *window.lines)}
-            round_stochastically_(stack, parts[0].dtype, seed, positions[ROWS], positions[COLUMNS])
-        torch._foreach_copy_(parts, stack.view(len(parts), *parts[0].shape).unbind())
+    def accumulate_(self, tensors: list[Tensor], window: Window, term: Term) -> None:
+        """In place, where the tensors lie, unless they are of another dtype than the step."""
+        parts, (kept, factor, addend, *_) = self._parts(tensors, window), term
+        if isinstance(factor, Tensor):
+            addend, factor = addend * factor, 1.0
+        if parts[0].dtype is self.form.dtype:
+            if isinstance(kept, Tensor) and kept.ndim:  # Only compiled code has one for each.
+                kept = kept.view(len(parts), -1)[:, 0].unbind()  # type: ignore[assignment]
+            if not isinstance(kept, float) or kept != 1:
+                torch._foreach_mul_(parts, kept)
+            torch._foreach_add_(parts, _unstacked(addend, parts), alpha=factor)
+        else:
+            stack = self.read(tensors, window).mul_(kept).add_(addend, alpha=factor)
+            if self.form.stochastic_rounding and parts[0].dtype.itemsize == 2:
+                self._round_(stack, parts[0].dtype, window, 3 * term.steps.long() + term.role)
+            torch._foreach_copy_(parts, _unstacked(stack, parts))
+        if term.role != Role.WEIGHTS and parts[0].is_cpu:
+            _flush_(parts)
+
+    def _round_(self, stack: Tensor, dtype: torch.dtype, window: Window, seed: Tensor) -> None:
+        long = self.geometry.long
+        positions = self.positions | {long: self.positions[long].narrow(0, *window.lines)}
+        round_stochastically_(stack, dtype, seed, positions[ROWS], positions[COLUMNS])
 
     def _parts(self, tensors: list[Tensor], window: Window) -> list[Tensor]:
         geometry, parts = self.geometry, tensors
@@ -125,3 +153,17 @@ class Cohort:
     @property
     def gradients(self) -> list[Tensor]:
         return [gradient for bucket in self.buckets for gradient in bucket.gradients]
+
+
+def _unstacked(stack: Tensor, parts: list[Tensor]) -> tuple[Tensor, ...]:
+    return stack.view(len(parts), *parts[0].shape).unbind()
+
+
+def _flush_(parts: list[Tensor]) -> None:
+    """Zero what is about to decay into denormal numbers, which slow a CPU."""
+    floor = 1000 * torch.finfo(parts[0].dtype).tiny
+    for part in parts:
+        if torch.compiler.is_compiling():
+            part.copy_(torch.hardshrink(part, floor))
+        else:
+            torch.hardshrink(part, floor, out=part)

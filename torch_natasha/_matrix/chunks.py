@@ -31,9 +31,11 @@ class Chunks(Generic[T]):
     def spend(self, function: Callable[[T], U]) -> Chunks[U]:
         """`map`, as the last use of these, so that a lone chunk's memory is free at once."""
         mapped = self.map(function)
-        if self.count == 1:
-            self._latest = None
+        self.release()
         return mapped
+
+    def release(self) -> None:
+        self._latest = None
 
     def combine(self, other: Chunks[Any], function: Callable[[T, Any], U]) -> Chunks[U]:
         return Chunks(self.count, lambda index: function(self[index], other[index]))

@@ -24,7 +24,7 @@ class Coefficients(NamedTuple):
     live: Number
     steps: Tensor
     scale: Number
-    new_momentum: Number
+    kept_momentum: Number
     kept_squares: Number
     correction1: Tensor
     correction2: Tensor
@@ -49,7 +49,7 @@ def _varies(value: Number) -> bool:
 
 
 def _column(value: Number) -> Number:
-    return value.view(-1, 1, 1) if isinstance(value, Tensor) else value
+    return value.view(-1, 1, 1) if _varies(value) else value  # type: ignore[union-attr]
 
 
 def coefficients(numbers: Numbers, steps: Tensor, scale: Number, live: Number) -> Coefficients:
@@ -63,7 +63,7 @@ def coefficients(numbers: Numbers, steps: Tensor, scale: Number, live: Number) -
         live=live,
         steps=steps,
         scale=_column(scale),
-        new_momentum=live * (1 - numbers.beta1),
+        kept_momentum=1 - live * (1 - numbers.beta1),
         kept_squares=1 - live * (1 - numbers.beta2),
         correction1=correction1,
         correction2=(1 - numbers.beta2**steps).rsqrt_(),

@@ -5,7 +5,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -73,8 +73,14 @@ def _largest_entries(cohort: Cohort) -> Tensor:
         ends = torch.stack([end for part in parts for end in part.aminmax()])
         largest = ends.abs_().view(-1, 2).amax(1)
     else:
-        largest = torch.stack(torch._foreach_norm(parts, math.inf))
+        largest = stacked_scalars(torch._foreach_norm(parts, math.inf))
     return largest.to(cohort.steps[0].dtype).nan_to_num_(math.inf, math.inf)
+
+
+def stacked_scalars(scalars: Sequence[Tensor]) -> Tensor:
+    """For norms. Compiled, a plain stack would take a kernel for each."""
+    compiling = torch.compiler.is_compiling()
+    return torch.stack(torch._foreach_abs(list(scalars)) if compiling else list(scalars))
 
 
 def _scale(cohort: Cohort, largest: Tensor, factor: Number) -> Number:

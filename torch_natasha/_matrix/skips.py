@@ -56,10 +56,11 @@ class Skips:
         if len(self._steps) < _PERIOD:
             return
         report, self._steps = _report(self._steps), []
-        if report.arrival is not None:
+        if not report.steps[-1].largest.is_cpu:
             report, self._sent = self._sent, report  # type: ignore[assignment]
             if report is None:
                 return
+        if report.arrival is not None:
             report.arrival.synchronize()
         self._counts.append(int(report.skipped))
         self._read += self._counts[-1]
@@ -87,10 +88,13 @@ def _skipped(steps: list[_Step]) -> Tensor:
 
 
 def _report(steps: list[_Step]) -> _Report:
-    if (skipped := _skipped(steps)).is_cpu:
-        return _Report(steps, skipped, None)
-    count, arrival = skipped.to("cpu", non_blocking=True), torch.Event(skipped.device)
-    arrival.record(torch.accelerator.current_stream(skipped.device))
+    skipped, arrival = _skipped(steps), None
+    if skipped.is_meta:
+        return _Report(steps, torch.zeros((), device="cpu"), None)
+    count = skipped.to("cpu", non_blocking=True)
+    if not skipped.is_cpu and hasattr(torch.get_device_module(skipped.device), "Event"):
+        arrival = torch.Event(skipped.device)
+        arrival.record(torch.accelerator.current_stream(skipped.device))
     return _Report(steps, count, arrival)
 
 

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from . import low_rank, rule
-from .bucket import Bucket, Cohort, Number, Window
+from .bucket import Bucket, Cohort, Number, Role, Term, Window
 from .chunks import Chunks
 from .coefficients import Coefficients, coefficients
 from .geometry import COLUMNS, ROWS
-from .gradients import Request, Survey, survey
+from .gradients import Request, Survey, stacked_scalars, survey
 from .polar import polar
 from .state import BASIS, FACTOR
 from .width import first_factors
-
-_WEIGHTS, _MOMENTUM, _SQUARES = range(3)  # Each is rounded by its own noise.
 
 
 def step_all(cohorts: list[Cohort], request: Request) -> Survey:
@@ -48,7 +46,7 @@ def _step_cohort(cohort: Cohort, scale: Number, live: Number) -> None:
     """`scale` multiplies the gradients. A step is skipped on the device, by a `live` of 0."""
     steps = torch.stack(cohort.steps)
     if isinstance(live, Tensor):
-        live = live.to(steps).expand_as(steps)
+        live = live.to(steps)
     live = live if cohort.present is None else live * cohort.present
     shared = coefficients(cohort.numbers, steps.add_(live), scale, live)
     counts = [len(bucket.weights) for bucket in cohort.buckets]
@@ -69,7 +67,7 @@ def _width_factors(bucket: Bucket, live: Number) -> Number:
     factors = torch.stack(bucket.state[FACTOR]).view(-1, 1, 1)
     if not isinstance(live, Tensor) and all(factors.flatten().tolist()):
         return factors
-    squares = torch.stack(torch._foreach_norm(bucket.weights, dtype=factors.dtype)).square_()
+    squares = stacked_scalars(torch._foreach_norm(bucket.weights, dtype=factors.dtype)).square_()
     first = first_factors(width, geometry.total(squares, ROWS, COLUMNS) / geometry.entries)
     factors = torch.where(factors > 0, factors, first.view_as(factors) * live)
     torch._foreach_copy_(bucket.state[FACTOR], factors.flatten().unbind())
@@ -87,24 +85,24 @@ class Step:
         self._of = own.for_each_matrix(windows[0].matrices[1]) if len(bucket.weights) > 1 else own
 
     def take(self) -> None:
-        """A matrix in several chunks is flattened in several passes, so its moments go first."""
-        windows = self._windows
-        in_passes = self._bucket.form.flattens and windows.count > 1
-        for index in range(windows.count * in_passes):
-            gradient = self._gradient(windows[index])
-            self._squares(windows[index], gradient, advance=True)
-            self._momentum(windows[index], gradient, advance=True)
-        updates = self._updates(advance=not in_passes)
+        """The moments go first, since a matrix in several chunks is flattened in several passes."""
+        windows, of = self._windows, self._of
+        gradients = windows.map(self._gradient)
         for index in range(windows.count):
-            self._move_weights_(windows[index], updates[index])
+            self._advance_(windows[index], gradients[index])
+        updates, kept = self._updates(gradients), of.kept_weights if self._cohort.decays else 1.0
+        for index in range(windows.count):
+            term = Term(kept, of.step_size, updates[index], of.steps, Role.WEIGHTS)
+            self._bucket.accumulate_(self._bucket.weights, windows[index], term)
 
     def measure(self) -> Tensor:
         def products(ours: Tensor, adamws: rule.Adam) -> Tensor:
             pairs = (ours, ours), (adamws.step, adamws.step), (ours, adamws.step)
             return torch.stack([(x * y).sum() for x, y in pairs])
 
-        adam = self._windows.map(lambda window: self._adam(window, advance=False))
-        return self._updates(advance=False).combine(adam, products).sum(lambda sums: sums)
+        adam = self._windows.combine(self._windows.map(self._gradient), self._adam)
+        updates = self._updates(self._windows.map(self._gradient))
+        return updates.combine(adam, products).sum(lambda sums: sums)
 
     def _gradient(self, window: Window, plain: bool = False) -> Tensor:
         bucket, scale = self._bucket, self._of.scale
@@ -113,45 +111,35 @@ class Step:
             return stack.mul_(scale).nan_to_num_(0.0)
         return stack if scale == 1 else stack.mul_(scale)
 
-    def _momentum(self, window: Window, gradient: Tensor, advance: bool) -> Tensor:
-        held = self._bucket.state["exp_avg"]
-        momentum = self._bucket.read(held, window)
-        if advance:
-            _flush_(momentum.lerp_(gradient, self._of.new_momentum))
-            self._bucket.write_(held, window, momentum, self._of.steps, _MOMENTUM)
-        return momentum
+    def _advance_(self, window: Window, gradient: Tensor) -> None:
+        """A skipped gradient is 0. The squares get the plain one: a corrected one goes to zero."""
+        bucket, of, numbers = self._bucket, self._of, self._cohort.numbers
+        term = Term(of.kept_momentum, 1 - numbers.beta1, gradient, of.steps, Role.MOMENTUM)
+        bucket.accumulate_(bucket.state["exp_avg"], window, term)
+        plain = self._gradient(window, plain=True) if bucket.corrected else gradient
+        term = Term(of.kept_squares, 1 - numbers.beta2, plain.square(), of.steps, Role.SQUARES)
+        bucket.accumulate_(bucket.state["exp_avg_sq"], window, term)
 
-    def _squares(self, window: Window, gradient: Tensor, advance: bool) -> Tensor:
-        """They get the plain gradient, since a corrected one goes to zero. A skipped one is 0."""
-        held, share = self._bucket.state["exp_avg_sq"], 1 - self._cohort.numbers.beta2
-        squares = self._bucket.read(held, window)
-        if advance:
-            plain = self._gradient(window, plain=True) if self._bucket.corrected else gradient
-            squares.mul_(self._of.kept_squares)
-            if isinstance(share, Tensor):
-                squares.addcmul_(plain * share, plain)
-            else:
-                squares.addcmul_(plain, plain, value=share)
-            _flush_(squares)
-            self._bucket.write_(held, window, squares, self._of.steps, _SQUARES)
-        return squares
-
-    def _divisor(self, squares: Tensor) -> Tensor:
-        root, dtype = squares.sqrt_().mul_(self._of.correction2), self._bucket.form.scratch_dtype
+    def _divisor(self, window: Window) -> Tensor:
+        bucket, dtype = self._bucket, self._bucket.form.scratch_dtype
+        root = bucket.read(bucket.state["exp_avg_sq"], window).sqrt_().mul_(self._of.correction2)
         out = root if dtype is root.dtype else torch.empty_like(root, dtype=dtype)
         return torch.add(root, self._of.eps, out=out)
 
-    def _adam(self, window: Window, advance: bool) -> rule.Adam:
-        gradient = self._gradient(window)
-        divisor = self._divisor(self._squares(window, gradient, advance))
-        step = self._momentum(window, gradient, advance).div_(divisor).mul_(self._of.correction1)
-        return rule.Adam(step, gradient.div_(divisor) if self._bucket.form.flattens else step)
+    def _adams_step(self, window: Window, divisor: Tensor) -> Tensor:
+        momentum = self._bucket.read(self._bucket.state["exp_avg"], window)
+        return momentum.div_(divisor).mul_(self._of.correction1)
 
-    def _updates(self, advance: bool) -> Chunks[Tensor]:
+    def _adam(self, window: Window, gradient: Tensor) -> rule.Adam:
+        divisor = self._divisor(window)
+        return rule.Adam(self._adams_step(window, divisor), gradient.div_(divisor))
+
+    def _updates(self, gradients: Chunks[Tensor]) -> Chunks[Tensor]:
         form, geometry = self._bucket.form, self._bucket.geometry
-        adam = self._windows.map(lambda window: self._adam(window, advance))
         if not form.flattens:
-            return adam.map(lambda each: each.step)
+            return self._windows.map(lambda window: self._adams_step(window, self._divisor(window)))
+        adam = self._windows.combine(gradients, self._adam)
+        gradients.release()
         flatten = self._polar if form.rank is None else self._lower_top
         return rule.update(adam, self._of.newest_share, geometry, flatten, form.scratch_dtype)
 
@@ -170,24 +158,3 @@ class Step:
         new = low_rank.power_step(x, old, geometry, positions[geometry.short])
         torch._foreach_copy_(bases, old.lerp_(new, self._of.live).tensor_split(len(bases)))
         return low_rank.lower_top(x, new.index_select(1, positions[geometry.short]), geometry)
-
-    def _move_weights_(self, window: Window, update: Tensor) -> None:
-        bucket, step_size = self._bucket, self._of.step_size
-        weights = bucket.read(bucket.weights, window)
-        if self._cohort.decays:
-            weights.mul_(self._of.kept_weights)
-        if isinstance(step_size, Tensor):
-            weights.addcmul_(update, step_size)
-        else:
-            weights.add_(update, alpha=step_size)
-        bucket.write_(bucket.weights, window, weights, self._of.steps, _WEIGHTS)
-
-
-def _flush_(x: Tensor) -> None:
-    """Zero what is about to decay into denormal numbers, which slow a CPU."""
-    if x.is_cpu:
-        floor = 1000 * torch.finfo(x.dtype).tiny
-        if torch.compiler.is_compiling():
-            x.copy_(torch.hardshrink(x, floor))
-        else:
-            torch.hardshrink(x, floor, out=x)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import MutableMapping
 
-import torch
 from torch import Tensor
 
-from .._groups import Group, parameters
+from .._groups import Group, is_being_captured, parameters
 from .flattened import Fsdp1Watch
 from .forms import Forms
 from .gradients import Survey
@@ -42,23 +41,18 @@ class Stepper:
         self._watch.check(bool(gradients))
         if not gradients:
             return None
-        if _is_being_captured(groups):
+        if is_being_captured(groups):
             _refuse_uncapturable(groups)
         else:
             self.skips.check(lambda: self.weights.names(groups))
         return plan(groups, state, gradients, order, self._forms)
 
     def note(self, groups: list[Group], planned: Plan, found: Survey) -> None:
-        if not _is_being_captured(groups):
+        if not is_being_captured(groups):
             self.skips.note(planned.params, found.largest.clone(), planned.request.skip)
             rates = (group["lr"] for group in groups)
             self.rates = [lr.clone() if isinstance(lr, Tensor) else lr for lr in rates]
             self.loss_scale = planned.request.loss_scale
-
-
-def _is_being_captured(groups: list[Group]) -> bool:
-    on_gpu = any(group["params"][0].is_cuda for group in groups if group["params"])
-    return on_gpu and torch.cuda.is_current_stream_capturing()
 
 
 def _refuse_uncapturable(groups: list[Group]) -> None:
