@@ -10,11 +10,11 @@ FLOOR_INDEX ?= https://download.pytorch.org/whl/cpu
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX ?= $(abspath $(VENV))/bytecode
 
-.PHONY: demo test quick lint floor gpu
+.PHONY: demo test quick lint floor gpu gpu-race gpu-cifar
 
 # DATA=folder reads full MNIST from that folder, and DOWNLOAD=1 fetches it.
 demo: $(VENV)/.has-demo
-	$(BIN)/python -m benchmarks.demo $(if $(DATA),--data "$(DATA)") $(if $(DOWNLOAD),--download)
+	$(BIN)/python -m benchmarks demo $(if $(DATA),--data "$(DATA)") $(if $(DOWNLOAD),--download)
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -36,12 +36,19 @@ floor: $(FLOOR_VENV)/.has-floor
 	$(FLOOR_VENV)/bin/python -m pytest -q -n 2 --quick \
 		-W "ignore:TypedStorage is deprecated" -W "ignore:The epoch parameter in"
 
-# The tests on CUDA, then the cost of a step there.
-gpu: $(VENV)/.has-test
-	$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'torch finds no CUDA device')"
-	$(BIN)/pytest -q -k cuda; tests=$$?; \
-	$(BIN)/python -m benchmarks scaling --device cuda && \
-	$(BIN)/python -m benchmarks overhead --device cuda && exit $$tests
+# These three install nothing, need no network, and end within ten minutes each.
+# To rehearse one without a GPU, add ARGS="--device cpu --quick".
+OUT ?= runs/gpu
+gpu gpu-race gpu-cifar: PYTHONPYCACHEPREFIX =
+
+gpu:
+	$(PYTHON) -m benchmarks gpu check --out "$(OUT)" $(ARGS)
+
+gpu-race:
+	$(PYTHON) -m benchmarks gpu race --out "$(OUT)" $(ARGS)
+
+gpu-cifar:
+	$(PYTHON) -m benchmarks gpu cifar --out "$(OUT)" $(if $(DATA),--data "$(DATA)") $(ARGS)
 
 $(FLOOR_VENV)/.has-floor: pyproject.toml
 	test -x $(FLOOR_VENV)/bin/python || $(FLOOR_PYTHON) -m venv $(FLOOR_VENV)

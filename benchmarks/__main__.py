@@ -13,6 +13,7 @@ SUITES = {
     "networks": "Short runs on many tasks, against SGD, AdamW, Muon and SOAP",
     "zoo": "NatashaW against AdamW on 20 architectures that we did not write",
     "scaling": "The time, kernels, memory and traffic of a step, up to GPT-2's size",
+    "gpu": "Tests, costs and races on a GPU, offline and in ten minutes each",
     "finite_sums": "minimize against L-BFGS, in seconds to a small gradient",
     "saddles": "Gradients needed from at or near a saddle",
     "theorem": "Gradients against the tolerance, beside the papers' exponents",

@@ -19,7 +19,7 @@ from .training.methods import METHODS, Setting
 from .training.pictures import Pictures
 from .training.tables import cell
 
-_TUNED = ("natasha2-preconditioned", "natasha2", "sgd", "adam")
+_TUNED = ("natasha2-on-w", "natasha2", "sgd", "adam")
 
 
 def _digits(args: Any) -> tuple[str, tuple[data.Images, data.Images]]:
@@ -85,7 +85,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     cli.add_data_arguments(parser)
     parser.add_argument("--evaluations", type=cli.count, default=400, help="for each optimizer")
     cli.run(parser, _demo, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -149,7 +149,3 @@ def _suite(args: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(cli.parser("eigen", __doc__, seeds=5), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

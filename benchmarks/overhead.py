@@ -21,7 +21,6 @@ import torch_natasha as tn
 
 from .shared import cli, models
 from .shared.timing import clock
-from .training.methods import torchzero_svrg
 
 _EPOCH = 8  # Batches in a snapshot, and updates after it.
 _LR = 1e-4
@@ -47,13 +46,19 @@ def _ours(kind: Any, with_objective: bool) -> Any:
     )
 
 
+def _torchzero_svrg(params: Any, data: tn.Objective) -> Any:
+    import torchzero as tz
+
+    return tz.Optimizer(params, tz.m.SVRG(len(data)), tz.m.LR(_LR))
+
+
 OPTIMIZERS: dict[str, Any] = {
     "SGD": lambda params, _: torch.optim.SGD(params, lr=_LR, momentum=0.9),
     "Natasha15, closure": _ours(tn.Natasha15, False),
     "Natasha2, closure": _ours(tn.Natasha2, False),
     "Natasha2, objective": _ours(tn.Natasha2, True),
     "SVRG, closure": _ours(tn.SVRG, False),
-    "torchzero's SVRG": lambda params, data: torchzero_svrg(params, _LR, len(data)),
+    "torchzero's SVRG": _torchzero_svrg,
 }
 
 
@@ -154,7 +159,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--rounds", type=cli.count, default=7, help="timings of each optimizer")
     cli.add_choices(parser, "models", MODELS)
     cli.run(parser, _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -40,7 +40,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.parser("rates", __doc__, seeds=3)
     cli.add_training_arguments(parser)
     cli.run(parser, _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

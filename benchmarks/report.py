@@ -15,13 +15,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from . import train
+from .gpu.record import committed_text
 from .networks import __main__ as networks
 from .networks import studies, tables
 from .shared import cli
 from .shared.ledger import MissingRunError
 from .training import curves
 from .training.contest import Contest
-from .training.methods import METHODS, RULE
+from .training.methods import METHODS
 from .training.race import SWAP, Race
 from .training.tables import cell
 from .zoo import __main__ as zoo
@@ -33,8 +34,8 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks/results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _COLLECTED = ("scaling", "saddles", "finite_sums", "theorem", "overhead", "eigen", "rates")
-_STUDIED = ("lenet-mnist", "mlp-fashion", "transformer", "physics")
-_PRETRAINED = ("pythia", "pythia-lora", "distilgpt2", "distilgpt2-lora", "resnet18")
+_BRIEF = ("distilgpt2", "resnet18")
+_HEADLINE = (*train.USUAL, "natasha2", "natasha2-on-w")
 _PICTURED = ("lenet-mnist", "resnet8", "language-model")
 _VARIED = (
     "lenet-mnist", "lenet-cifar", "resnet8", "subword-128", "subword-256", "subword-512",
@@ -46,9 +47,8 @@ T = TypeVar("T")
 
 
 def _arguments(suite: Any) -> Any:
-    """The published runs of all suites but the zoo are those of release 0.3.0."""
     args = suite.parser().parse_args(["--results", str(RESULTS)])
-    args.read_only, args.version = True, RULE if suite is zoo else 3
+    args.read_only = True
     return args
 
 
@@ -79,7 +79,7 @@ def _headline(races: list[Race]) -> list[dict[str, str]]:
 
     return [
         {"Task": race.task.title, "Measure": race.task.measure}
-        | {METHODS[name].title: mean(race, name) for name in train.USUAL}
+        | {METHODS[name].title: mean(race, name) for name in _HEADLINE}
         for race in races
     ]
 
@@ -92,12 +92,14 @@ def _lengths(races: list[Race]) -> list[dict[str, str]]:
     ]
 
 
+def _contests(names: Sequence[str]) -> list[Contest]:
+    return [networks.contest_of(_arguments(networks), name) for name in names]
+
+
 def blocks() -> dict[str, str | None]:
-    contests = [Contest(_arguments(networks), name) for name in networks.PUBLISHED]
-    studied = [contest for contest in contests if contest.name in _STUDIED]
-    pretrained = [Contest(_arguments(networks), name) for name in _PRETRAINED]
+    contests = _contests(networks.PUBLISHED)
     races = list(map(networks.race_of, contests))
-    brief = [networks.race_of(c) for c in pretrained if c.name not in train.PUBLISHED]
+    brief = [networks.race_of(c) for c in _contests(_BRIEF)]
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
     varied.append(train.race_of(_arguments(train), "distilgpt2-2048"))
@@ -110,16 +112,14 @@ def blocks() -> dict[str, str | None]:
         "headline": _table(_headline, long),
         "train": _complete(lambda some: "\n\n".join(map(train.summary, some)), long),
         "lengths": _table(_lengths, varied),
-        "same-arguments": _table(studies.same_arguments, contests),
-        "output-layer": _table(studies.output_layer, contests),
-        "against-muon": _table(studies.against_muon, contests),
         "short-runs": _complete(tables.qualities, races),
         "short-fine-tuning": _complete(tables.qualities, brief),
         "speed-ups": _complete(tables.speed_ups, races),
         "step-costs": _complete(tables.step_costs, races),
-        "parts": _table(studies.parts, studied),
-        "natashak-rates": _table(studies.rates, studied + pretrained),
-    } | {path.stem: path.read_text(encoding="utf-8").strip() for path in RESULTS.glob("*.md")}
+        "gpu": committed_text(),
+        **{name: _table(s, _contests(tasks)) for name, (s, tasks) in studies.STUDIES.items()},
+        **{path.stem: path.read_text(encoding="utf-8").strip() for path in RESULTS.glob("*.md")},
+    }
 
 
 def render(page: Path, found: dict[str, str | None]) -> str:
@@ -160,7 +160,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--collect", action="store_true", help="take the tables from OUT's siblings"
     )
     cli.run(parser, _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -151,7 +151,3 @@ def _suite(args: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(cli.parser("theorem", __doc__, seeds=20), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

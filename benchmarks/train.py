@@ -1,9 +1,8 @@
 """Train at real lengths, at equal gradient evaluations, against tuned rivals.
 
 Each task has its own list of methods, which --methods replaces. NatashaW gets tuned AdamW's
-arguments, NatashaK runs at its defaults, Natasha2 on NatashaW follows its documented recipe, and
-all others are tuned. Finished runs are saved, so the same command goes on after an interruption.
-Delete the results' folder after changing the code.
+arguments, alone and as Natasha2's base. NatashaK runs at its defaults, and all others are tuned.
+Finished runs are saved, so the same command goes on after an interruption.
 """
 
 from __future__ import annotations
@@ -20,19 +19,14 @@ from .training.methods import METHODS
 from .training.race import SWAP, Race
 from .training.tables import cell, describe
 
-_RIVALS, _DROP_IN = ("sgd", "adamw", "muon"), ("natashaw", "natashak")
-USUAL = (*_RIVALS, *_DROP_IN)
-_RECIPES = ("natasha2-preconditioned", "natasha2-adamw-decay")
-_NATASHA2 = ("natasha2-paper", "natasha2", *_RECIPES)
-_REDUCED = ("sgd", "adam", "natasha2", "natasha2-auto")
-_OTHERS = ("torchzero-svrg", "pytorch_optimizer-mars")
-_LEADS = ("mars-exact", "coefficient", "snvrg", "retraction", "averaging")
+USUAL = ("sgd", "adamw", "muon", "natashaw", "natashak")
+_WITH_NATASHA2 = (*USUAL, "natasha2-on-w", "natasha2", "natasha2-paper")
 _FINE_TUNING = ("adamw", "muon", "natashaw", "natashak")
 _MANY_PASSES = 10
 
 
 class Length(NamedTuple):
-    """`passes` over the data, or else the task's own steps; and the share of that for tuning."""
+    """`passes` over the data, or else the task's own steps; and its share for a first guess."""
 
     methods: tuple[str, ...]
     passes: int | None = None
@@ -41,23 +35,14 @@ class Length(NamedTuple):
 
 
 PUBLISHED = {
-    "lenet-mnist": Length((*USUAL, *_NATASHA2), 10),
-    "lenet-cifar": Length((*USUAL, *_NATASHA2), 25),
-    "resnet8": Length((*USUAL, "natasha2-paper", *_RECIPES), 20, 0.15, most_seeds=2),
-    "language-model": Length((*_RIVALS, "soap", *_DROP_IN), tuning=0.125),
+    "lenet-mnist": Length(_WITH_NATASHA2, 10),
+    "lenet-cifar": Length(_WITH_NATASHA2, 25),
+    "resnet8": Length((*USUAL, "natasha2-on-w", "natasha2-paper"), 20, 0.15, most_seeds=2),
+    "language-model": Length(USUAL, tuning=0.125),
     "pythia": Length(_FINE_TUNING),
     "pythia-lora": Length(_FINE_TUNING),
 }
-LENGTHS = PUBLISHED | {
-    "distilgpt2-2048": Length(("adamw", "natashaw")),
-    "softmax": Length(("sgd", "adam", "lbfgs", *_OTHERS, "natasha2"), 30),
-    "softmax-float64": Length(("lbfgs", "natasha2"), 30),
-    "mlp": Length((*_REDUCED, "natasha2-auto-adam", "mars", *_OTHERS), 10),
-    "mlp-fashion": Length((*_REDUCED, "natasha2-auto-adam", "mars", *_LEADS), 10),
-    "autoencoder": Length(_REDUCED, 6),
-    "resnet20-short": Length(("sgd", "adam", "natasha2"), 4),
-    "resnet20": Length((*USUAL, *_NATASHA2), 160, 0.125),
-}
+LENGTHS = PUBLISHED | {"distilgpt2-2048": Length(("adamw", "natashaw"))}
 
 
 def race_of(args: Any, name: str) -> Race:
@@ -69,7 +54,7 @@ def race_of(args: Any, name: str) -> Race:
     task = replace(task, most_seeds=seeds, makes_many_passes=(passes or 0) >= _MANY_PASSES)
 
     def fits(method: str) -> bool:
-        has_data = METHODS[method].loop in ("plain", "closure") or task.epoch
+        has_data = METHODS[method].loop == "plain" or task.epoch
         return METHODS[method].family in task.rates and bool(has_data)
 
     contest = Contest(args, name, steps, round(length.tuning * steps), task)
@@ -91,12 +76,6 @@ def summary(race: Race) -> str:
     count = max(map(len, tests.values()))
     seeds = "one seed" if count == 1 else f"{count} seeds"
     caption = f"**{race.title}.** {contest.steps:,} gradient evaluations, {seeds}."
-    if contest.tuning_steps < contest.steps:
-        decay = " and weight decay" * race.task.makes_many_passes
-        caption += (
-            f" Tuned on runs of {contest.tuning_steps:,}, and then the learning rate{decay} on"
-            " whole runs."
-        )
     if ratios := race.speed_ups(SWAP):
         caption += " Speed-up of {}: {steps} in steps, {seconds} in seconds.".format(SWAP, **ratios)
     return f"{caption}\n\n{cli.table(rows)}"
@@ -130,7 +109,3 @@ def parser() -> Any:
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(parser(), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -178,7 +178,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         help="the most seconds for a rival, which also stops at about 4 times minimize's",
     )
     cli.run(parser, _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,8 +1,7 @@
 """Short runs on many tasks: NatashaW and NatashaK against tuned SGD, AdamW, Muon and SOAP.
 
 NatashaW gets tuned AdamW's arguments, and NatashaK runs at its defaults. Finished runs and times
-are saved, so the same command goes on after an interruption. Delete the results' folder after
-changing the code.
+are saved, so the same command goes on after an interruption.
 """
 
 from __future__ import annotations
@@ -12,6 +11,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from .. import train
 from ..shared import cli
 from ..training import curves
 from ..training.catalogue import TASKS
@@ -49,25 +49,32 @@ def _race(contests: list[Contest], out: Any) -> None:
     print(f"Plots: {out}\nCurves: {cli.tensorboard_command(out)}")
 
 
+def contest_of(args: Any, name: str) -> Contest:
+    """A task that has no short run of its own is taken as `train` has it."""
+    if name in train.LENGTHS and name not in PUBLISHED and not args.steps:
+        return train.race_of(args, name).contest
+    return Contest(args, name, args.steps)
+
+
 def _suite(args: Any) -> None:
-    suite = studies.vary if args.study else studies.swap if args.swap else _race
-    suite([Contest(args, name, args.steps) for name in args.tasks], args.out)
+    if not args.study:
+        _race([contest_of(args, name) for name in args.tasks or PUBLISHED], args.out)
+        return
+    study, tasks = studies.STUDIES[args.study]
+    rows = study([contest_of(args, name) for name in args.tasks or tasks])
+    cli.publish(args.out, args.study, f"{study.__doc__}\n\n{cli.table(rows)}", rows)
 
 
 def parser() -> Any:
     made = cli.parser("networks", __doc__, seeds=3)
     cli.add_training_arguments(made)
-    cli.add_choices(made, "tasks", TASKS, default=PUBLISHED)
+    cli.add_choices(made, "tasks", TASKS, default=None)
     made.add_argument("--steps", type=cli.count, help="in place of each task's own")
     made.add_argument("--all-rivals", action="store_true", help="also those that a task leaves out")
-    made.add_argument("--study", action="store_true", help="vary NatashaK's options and its rate")
-    made.add_argument("--swap", action="store_true", help="NatashaW in AdamW's and Muon's place")
+    made.add_argument("--study", choices=studies.STUDIES, help="one table, in place of the race")
+    made.set_defaults(passes=None, methods=None)
     return made
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(parser(), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

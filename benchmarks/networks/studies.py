@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any
-
-from ..shared import cli
 from ..training.contest import Contest
-from ..training.methods import Setting
+from ..training.methods import METHODS, Setting
 from ..training.tables import cell
+from ..training.variants import PARTS
 
-_FACTORS = (0.1, 0.3, 1, 3, 10)
-_PARTS: dict[str, dict[str, Any]] = {
-    "As it is": {},
+Rows = list[dict[str, str]]
+SWEPT = (0.03, 0.1, 0.3, 1, 3)  # Times a setting's learning rates.
+_OPTIONS = {
     "`precondition=False`": {"precondition": False},
     "`rank=8`": {"rank": 8},
     "bfloat16 state": {"state_dtype": "bfloat16"},
 }
-Rows = list[dict[str, str]]
 
 
 def _cells(contest: Contest, columns: dict[str, Setting]) -> dict[str, str]:
@@ -25,89 +21,98 @@ def _cells(contest: Contest, columns: dict[str, Setting]) -> dict[str, str]:
     return {"Task": contest.task.title} | cells
 
 
-def _change(contest: Contest, before: Setting, after: Setting) -> str:
-    return " → ".join(cell(contest.task, contest.tests(each)) for each in (before, after))
-
-
-def same_arguments(contests: list[Contest]) -> Rows:
-    """AdamW's result, and then NatashaW's with the same arguments."""
-    rows = []
-    for contest in contests:
-        rows.append(row := {"Task": contest.task.title})
-        for schedule, scheduled in (("Schedule", True), ("Constant", False)):
-            best = contest.tuned("adamw", scheduled)
-            for rate, theirs in (("best lr", best), ("a third", best.times(1 / 3))):
-                ours = theirs._replace(method="natashaw")
-                row[f"{schedule}, {rate}"] = _change(contest, theirs, ours)
-    return rows
-
-
-def against_muon(contests: list[Contest]) -> Rows:
-    """Muon and NatashaW tuned alike, and NatashaK at its defaults."""
+def widths(contests: list[Contest]) -> Rows:
+    """NatashaW with AdamW's arguments, and with a learning rate of its own, beside tuned Muon."""
     return [
         _cells(
-            c, {"Muon": c.tuned("muon"), "NatashaW": c.tuned("natashaw"), "NatashaK": c.defaults()}
+            c,
+            {
+                "AdamW": c.entrant("adamw"),
+                "Muon": c.entrant("muon"),
+                "NatashaW": c.swapped(),
+                "With its own `lr`": c.with_own_lr(c.swapped()),
+                "NatashaK": c.defaults(),
+            },
         )
+        | {"Own `lr`, in 0.9 of the steps": cell(c.task, c.tests(own, round(0.9 * c.steps)))}
         for c in contests
-        if c.name.startswith("subword")
+        for own in [c.with_own_lr(c.swapped())]
     ]
 
 
-def output_layer(contests: list[Contest]) -> Rows:
-    """NatashaW's result, and then that with AdamW's update for the output layer."""
-    return [
-        {"Task": c.task.title}
-        | {
-            rate: _change(c, setting, setting.given(plain_output=True))
-            for rate, setting in (("Best lr", c.swapped()), ("A third", c.swapped().times(1 / 3)))
-        }
-        for c in contests
-        if c.name.startswith("subword")
-    ]
-
-
-def parts(contests: list[Contest]) -> Rows:
+def options(contests: list[Contest]) -> Rows:
     """NatashaW with one option changed, and its learning rate tuned anew for each."""
 
-    def retuned(contest: Contest, options: dict[str, Any]) -> Setting:
-        start = contest.swapped().given(**options)
-        return contest.best(lambda lr: start._replace(lr=lr), start.lr)
+    def columns(contest: Contest) -> dict[str, Setting]:
+        start = contest.with_own_lr(contest.swapped())
+        changed = {title: start.given(**each) for title, each in _OPTIONS.items()}
+        return {"As it is": start} | {t: contest.with_own_lr(each) for t, each in changed.items()}
 
-    return [_cells(c, {t: retuned(c, options) for t, options in _PARTS.items()}) for c in contests]
+    return [_cells(contest, columns(contest)) for contest in contests]
 
 
-def rates(contests: list[Contest]) -> Rows:
+def ablation(contests: list[Contest]) -> Rows:
+    """The rule without each of its parts, at a retuned learning rate and at a tenth of AdamW's."""
+
+    def cells(contest: Contest, part: str | None) -> dict[str, str]:
+        best, low = contest.with_own_lr(contest.swapped()), contest.swapped().times(0.1)
+        if part:
+            best, low = (
+                each._replace(method="ablated").given(without=part) for each in (best, low)
+            )
+        name, retuned = contest.task.title, contest.with_own_lr(best)
+        return {
+            name: cell(contest.task, contest.tests(retuned)),
+            f"{name}, low `lr`": cell(contest.task, [contest.run(low)["test"]]),
+        }
+
+    return [
+        {"Change": PARTS.get(part, "None")}
+        | {k: v for c in contests for k, v in cells(c, part).items()}
+        for part in (None, *PARTS)
+    ]
+
+
+def sweep(contests: list[Contest]) -> Rows:
+    """Each optimizer at multiples of its learning rates, over two decades, on one seed."""
+    return [
+        {"Task": c.task.title, "Optimizer": METHODS[name].title}
+        | {f"{f:g} x": cell(c.task, [c.run(c.entrant(name).times(f))["test"]]) for f in SWEPT}
+        for c in contests
+        for name in ("adamw", "muon", "natashaw", "natashak")
+    ]
+
+
+def switch(contests: list[Contest]) -> Rows:
+    """NatashaW takes over from AdamW's checkpoint halfway through the run."""
+    return [
+        _cells(
+            c,
+            {
+                "AdamW": c.entrant("adamw"),
+                "Switched halfway": c.swapped("switched").given(after=c.steps // 2),
+                "NatashaW from the start": c.swapped(),
+            },
+        )
+        for c in contests
+    ]
+
+
+def pretrained_rates(contests: list[Contest]) -> Rows:
     """NatashaK at multiples of the learning rate that the docs advise, on one seed."""
     return [
-        {"Task": c.task.title, "Tuned AdamW": cell(c.task, [c.run(c.tuned("adamw"))["test"]])}
-        | {f"{f:g} x": cell(c.task, [c.run(c.defaults(factor=f))["test"]]) for f in _FACTORS}
+        {"Task": c.task.title, "Tuned AdamW": cell(c.task, [c.run(c.entrant("adamw"))["test"]])}
+        | {f"{f:g} x": cell(c.task, [c.run(c.defaults(f))["test"]]) for f in (0.3, 1, 3)}
         for c in contests
     ]
 
 
-def searches(contests: list[Contest]) -> Rows:
-    """What a closure costs NatashaK, on one seed."""
-    return [
-        {
-            "Task": c.task.title,
-            "Without a closure": cell(c.task, [c.run(c.defaults())["test"]]),
-            "With one": cell(c.task, [run["test"]]),
-            "Work in searches": f"{1 - run.get('updates', c.steps) / c.steps:.1%}",
-        }
-        for c in contests
-        for run in [c.run(c.defaults("searching"))]
-    ]
-
-
-def _publish(out: Path, name: str, contests: list[Contest], *studies: Any) -> None:
-    tables = {study: rows for study in studies if (rows := study(contests))}
-    text = "\n\n".join(f"{study.__doc__}\n\n{cli.table(rows)}" for study, rows in tables.items())
-    cli.publish(out, name, text, {study.__name__: rows for study, rows in tables.items()})
-
-
-def swap(contests: list[Contest], out: Path) -> None:
-    _publish(out, "swap", contests, same_arguments, output_layer, against_muon)
-
-
-def vary(contests: list[Contest], out: Path) -> None:
-    _publish(out, "study", contests, parts, rates, searches)
+# Each study, and the tasks that it is published on.
+STUDIES = {
+    "widths": (widths, ("subword-128", "subword-256", "subword-512")),
+    "options": (options, ("mlp-fashion", "transformer")),
+    "ablation": (ablation, ("transformer", "subword-128")),
+    "sweep": (sweep, ("lenet-cifar", "subword-128")),
+    "switch": (switch, ("language-model",)),
+    "natashak-rates": (pretrained_rates, ("pythia", "pythia-lora", "distilgpt2", "resnet18")),
+}

@@ -161,7 +161,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     cli.add_choices(parser, "problems", PROBLEMS)
     cli.add_choices(parser, "optimizers", OPTIMIZERS)
     cli.run(parser, _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,10 +10,11 @@ from functools import partial
 from typing import Any
 
 from ..shared import cli
+from .compiled import compiled_counts
 from .counts import COUNTED, counts
 from .sharded import sharded
-from .times import WHOLE_STEPS, own_time, whole_step
-from .weights import GPT2
+from .times import WHOLE_STEPS, host_time, own_time, whole_step
+from .weights import BLOCKS, GPT2
 
 _WIDTHS = (128, 256, 512, 768)
 _QUICK = (72, 1, 80)
@@ -31,8 +32,17 @@ def _suite(args: Any) -> None:
             [_QUICK] if args.quick else [(width, blocks, 0) for width in _WIDTHS],
             "own",
         ),
-        "An eager step on GPT-2, as a GPU runs it. Memory is in times the parameters'": rows(
-            partial(counts, size=size), list(COUNTED), "counts"
+        "An eager step on GPT-2's blocks, as on a GPU. Memory is in times the parameters'": rows(
+            partial(counts, size=_QUICK if args.quick else BLOCKS), list(COUNTED), "blocks"
+        ),
+        "The same with the tables": rows(
+            partial(counts, size=size), [] if args.quick else list(COUNTED)[:3], "counts"
+        ),
+        "The compiled step on GPT-2's blocks, as the compiler plans it for an H100": rows(
+            compiled_counts, [] if args.quick else [BLOCKS], "compiled"
+        ),
+        "The host's milliseconds in a step, with as many weights as GPT-2's blocks": rows(
+            host_time, [not args.quick], "host"
         ),
         "Seconds in a whole step": rows(
             partial(whole_step, device=args.device), [] if args.quick else [*WHOLE_STEPS], "whole"
@@ -49,7 +59,3 @@ def _suite(args: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(cli.parser("scaling", __doc__), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

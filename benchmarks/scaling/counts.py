@@ -15,7 +15,6 @@ from .weights import OPTIMIZERS, Size, Stepper, state_bytes, weights
 COUNTED = OPTIMIZERS | {
     "AdamW": ("adamw", {"fused": False, "foreach": True}),
     "`state_dtype`": ("natashaw", {"state_dtype": torch.bfloat16}),
-    "`capturable`": ("natashaw", {"capturable": True}),
 }
 _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "baddbmm_")
 

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..shared.timing import seconds_per_step
-from .weights import OPTIMIZERS, Size, Stepper, weights
+from .weights import GPT2, OPTIMIZERS, Size, Stepper, weights
 
 _STEPS = 8
 
@@ -28,8 +28,22 @@ def own_time(size: Size, device: torch.device, fused: bool) -> dict[str, Any]:
     return (
         {"Width": size[0]}
         | {name: f"{1e9 * value / count:.1f}" for name, value in seconds.items()}
-        | {"Muon over NatashaW": f"{seconds['Muon'] / ours:.1f}"}
+        | {"NatashaW over Muon": f"{ours / seconds['Muon']:.2f}"}
+        | {"`rank=32` over Muon": f"{seconds['`rank=32`'] / seconds['Muon']:.2f}"}
     )
+
+
+def host_time(fused: bool) -> dict[str, Any]:
+    """At a width of 8 the arithmetic takes no time."""
+    chosen = {"AdamW, `foreach`": ("adamw", {"fused": False, "foreach": True})}
+    chosen |= {"NatashaW": ("natashaw", {})}
+    chosen |= {"`fused`": ("natashaw", {"fused": True})} if fused else {}
+    runs = {
+        name: Stepper(weights(8, GPT2[1], 0), method, **options).advance
+        for name, (method, options) in chosen.items()
+    }
+    seconds = seconds_per_step(runs, 10 * _STEPS, 1, torch.device("cpu"))
+    return {name: f"{1000 * value:.1f}" for name, value in seconds.items()}
 
 
 def _resnet18(side: int) -> tuple[nn.Module, Callable[[nn.Module], Tensor]]:

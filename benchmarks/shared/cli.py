@@ -34,7 +34,7 @@ def _device(text: str) -> torch.device:
 
 def parser(name: str, description: str | None, seeds: int | None = None) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(
-        f"python -m benchmarks.{name}",
+        f"python -m benchmarks {name}",
         description=description,
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )

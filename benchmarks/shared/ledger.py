@@ -30,6 +30,10 @@ class Ledger:
             self._text, self._parsed = text, [json.loads(line) for line in text.splitlines()]
         return self._parsed
 
+    def latest(self, field: str) -> Any:
+        """Its value in the key of the latest run."""
+        return next((line["run"].get(field) for line in reversed(self._lines())), None)
+
     def result(self, key: dict[str, Any], compute: Callable[[], Any]) -> Any:
         """The result that is stored under `key`, computed if there is none."""
         for line in self._lines():

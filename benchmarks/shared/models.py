@@ -12,12 +12,6 @@ from torch import Tensor, nn
 Shape = tuple[int, ...]
 
 
-def softmax_regression(shape: Shape) -> nn.Module:
-    layer = nn.Linear(math.prod(shape), 10, bias=False)
-    nn.init.zeros_(layer.weight)
-    return nn.Sequential(nn.Flatten(), layer)
-
-
 def mlp(shape: Shape) -> nn.Module:
     return nn.Sequential(
         nn.Flatten(), nn.Linear(math.prod(shape), 128), nn.ReLU(), nn.Linear(128, 10)

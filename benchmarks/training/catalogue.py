@@ -30,7 +30,6 @@ class Task:
             "unfair" one SGD and AdamW hardly train, so it is in no mean.
         epoch: The batches in a pass, if it is a finite sum.
         pretrained_lr: What the docs give NatashaK for this model, in place of its default.
-        converges: The goal is a small gradient, so there is no weight decay.
         makes_many_passes: Weight decay matters, so it gets a search of its own.
         is_small: Its step is short enough for compiling the optimizer to matter.
         left_out: Rivals that have no chance, or that take too long.
@@ -45,7 +44,6 @@ class Task:
     epoch: int = 0
     embedding_lr: float | None = None
     pretrained_lr: float | None = None
-    converges: bool = False
     makes_many_passes: bool = False
     is_small: bool = True
     left_out: tuple[str, ...] = ()
@@ -122,10 +120,6 @@ _MNIST, _CIFAR = 422, 352  # Batches of 128 in a pass.
 _GPT2, _PYTHIA = "distilbert/distilgpt2", "EleutherAI/pythia-14m"
 _WIDE: dict[str, Any] = {"embedding_lr": 0.25, "is_small": False, "left_out": ("sgd",)}
 _TUNING: dict[str, Any] = {"role": "fine-tuning", "is_small": False, "left_out": ("sgd", "soap")}
-_SOFTMAX: dict[str, Any] = {
-    "rates": {"sgd": 2.0, "adam": 0.05, "lbfgs": 1.0}, "role": "other", "epoch": 540,
-    "converges": True,
-}  # fmt: skip
 TASKS = {
     "lenet-mnist": Task(
         "LeNet, MNIST", _ERROR, 600, _pictures("mnist", models.lenet), _rates(0.1, 0.008, 0.008),
@@ -179,7 +173,7 @@ TASKS = {
     ),
     "language-model": Task(
         "Language model, 3.4M parameters", _LOSS, 2000, _language_model, _rates(0.2, 0.004, 0.008),
-        "other", most_seeds=1, **_WIDE | {"embedding_lr": 0.1},
+        "other", most_seeds=2, **_WIDE | {"embedding_lr": 0.1},
     ),
     "pythia": Task(
         "Pythia-14M, all weights", _LOSS, 300, _pretrained(_PYTHIA, (4, 128), 64),
@@ -198,36 +192,13 @@ TASKS = {
         "distilgpt2, 2,048 tokens a step", _LOSS, 24, _pretrained(_GPT2, (16, 128), 32),
         _rates(0.003, 5e-4, 5e-4), pretrained_lr=1e-3, most_seeds=1, **_TUNING,
     ),
-    "distilgpt2-lora": Task(
-        "distilgpt2, LoRA", _LOSS, 24,
-        _pretrained(_GPT2, (2, 64), 24, target_modules=["c_attn"], fan_in_fan_out=True),
-        _rates(0.3, 0.01, 0.01), **_TUNING,
-    ),
     "resnet18": Task(
         "Pretrained ResNet-18, CIFAR-10", _ERROR, 80,
         _pictures("cifar10", _pretrained_resnet18, batch_size=32, images=4000),
         _rates(0.04, 2e-3, 2e-3), **_TUNING,
     ),
-    "resnet20": Task(
-        "ResNet-20, CIFAR-10", _ERROR, 56_000, _pictures("cifar10", models.resnet20, augment=True),
-        _rates(0.1, 0.004, 0.008), "other", _CIFAR, is_small=False,
-    ),
-    "resnet20-short": Task(
-        "ResNet-20, 1,024 images of CIFAR-10", _ERROR, 128,
-        _pictures("cifar10", models.resnet20, augment=True, batch_size=32, images=1024),
-        _rates(0.02, 0.003, 0.008), "other", 32, is_small=False,
-    ),
     "mlp": Task(
         "784-128-10, MNIST", _ERROR, 1500, _pictures("mnist", models.mlp),
         _rates(0.05, 0.003, 0.004), "other", _MNIST,
-    ),
-    "softmax": Task(
-        "Softmax regression with a non-convex penalty, MNIST", "Gradient norm", 16_200,
-        _pictures("mnist", models.softmax_regression, batch_size=100), **_SOFTMAX,
-    ),
-    "softmax-float64": Task(
-        "Softmax regression in float64, MNIST", "Gradient norm", 16_200,
-        _pictures("mnist", models.softmax_regression, batch_size=100, dtype=torch.float64),
-        **_SOFTMAX,
     ),
 }  # fmt: skip

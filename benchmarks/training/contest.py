@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -13,8 +13,10 @@ from ..shared import cli
 from ..shared.ledger import Ledger
 from ..shared.timing import seconds_per_step
 from ..shared.tuning import STEP, best_rate, tune
+from . import fingerprints
 from .catalogue import TASKS, Task
-from .methods import DEFAULT_RATE, METHODS, RECIPE, Setting, other_ways
+from .knobs import MOMENTA, Knob, climbed
+from .methods import DEFAULT_RATE, METHODS, Setting, other_ways
 from .problems import Problem
 from .run import Run, train
 
@@ -52,14 +54,20 @@ class Contest:
         key = setting._asdict() | {"options": dict(setting.options), "steps": steps, "seed": seed}
         title = f"{self.name}: {METHODS[setting.method].title}, lr {setting.lr:g}, seed {seed}"
         return self._ledger.result(
-            key | self._version([setting]),
+            key | self._fingerprints([setting]),
             lambda: train(self.start(setting, steps, seed), steps, points, title),
         )
 
-    def _version(self, settings: Iterable[Setting]) -> dict[str, int]:
-        """A report may ask for the results of an earlier rule."""
-        version = max(METHODS[setting.method].version or 0 for setting in settings)
-        return {"version": getattr(self.args, "version", version)} if version else {}
+    @cached_property
+    def _task_fingerprint(self) -> str:
+        """A report has no data, and takes the task as it was in its latest run."""
+        if getattr(self.args, "read_only", False):
+            return self._ledger.latest("task")
+        return fingerprints.of_task(self.problem)
+
+    def _fingerprints(self, settings: Iterable[Setting]) -> dict[str, str]:
+        code = " ".join(map(fingerprints.of_method, settings))
+        return {"code": code, "task": self._task_fingerprint}
 
     def seeds(self, setting: Setting, steps: int | None = None) -> list[dict[str, Any]]:
         count = 1 if self.args.quick else min(self.args.seeds, self.task.most_seeds)
@@ -81,18 +89,35 @@ class Contest:
         """The best learning rate, which must lie inside its grid."""
         return at(best_rate(tune(lambda lr: self.validation(at(lr)), first, self._trials(trials))))
 
-    def tuned(self, name: str, scheduled: bool = True) -> Setting:
-        """The learning rate, then that of the embeddings, the weight decay and the momentum.
+    def tuned(self, name: str) -> Setting:
+        """The first guess, with each hyperparameter searched on whole runs, `lr` last."""
+        best = first = self.first_guess(name)
+        for knob in [] if self.args.quick else self._knobs(first):
+            best = climbed(best, knob, self._whole_run)
+        return best if best == first else self.with_own_lr(best)
 
-        What short runs misjudge is then tuned again on whole ones.
-        """
+    def _whole_run(self, setting: Setting) -> float:
+        return self.run(setting)["validation"]
+
+    def _knobs(self, first: Setting) -> Iterator[Knob]:
+        method, usual = METHODS[first.method], max(METHODS[first.method].decays)
+        decays = [0.0, *(float(f"{usual * 10**power:g}") for power in (-1, 0, 1))]
+        if has_tables := "embedding_lr" in dict(first.options):
+            yield Knob("embedding_decay", decays, lambda setting: setting.decay)
+        if not self.task.makes_many_passes:
+            yield Knob("decay", decays)
+        if method.momenta:
+            yield Knob("momentum", MOMENTA, lambda _: method.momentum)
+        if has_tables:
+            yield Knob("embedding_lr", STEP)
+        if method.tunes_output:
+            yield Knob("output_lr", STEP, lambda setting: setting.lr)
+
+    def first_guess(self, name: str) -> Setting:
+        """The learning rate, then that of the embeddings, the weight decay and the momentum."""
         method, task = METHODS[name], self.task
-        decays = (0.0,) if task.converges else method.decays
-        scheduled = scheduled and not (task.converges and method.steady)
-        first = (
-            task.rates[method.family] * method.factor / (1 if scheduled or method.steady else STEP)
-        )
-        best = Setting(name, first, decays[0], scheduled)
+        decays, first = method.decays, task.rates[method.family] * method.factor
+        best = Setting(name, first, decays[0])
         if apart := method.tunes_embeddings and task.embedding_lr:
             best = best.given(embedding_lr=apart)
         best = self.best(lambda lr, at=best: at._replace(lr=lr), first, self.args.trials)
@@ -109,7 +134,7 @@ class Contest:
         """On runs of the full length, whose longer warm-up may allow a higher one."""
 
         def score(lr: float) -> float:
-            return self.run(setting._replace(lr=lr))["validation"]
+            return self._whole_run(setting._replace(lr=lr))
 
         return setting._replace(lr=best_rate(tune(score, setting.lr, self._trials(3), upward=True)))
 
@@ -119,14 +144,14 @@ class Contest:
         def at(multiple: float) -> Setting:
             return setting._replace(decay=float(f"{multiple * usual:.2g}"))
 
-        scores = tune(lambda multiple: self.run(at(multiple))["validation"], STEP, self._trials(3))
+        scores = tune(lambda multiple: self._whole_run(at(multiple)), STEP, self._trials(3))
         found = at(best_rate(scores))
         was_tuned_on_whole_runs = self.tuning_steps == self.steps
         return min(found, setting, key=self.validation) if was_tuned_on_whole_runs else found
 
     def better_soap(self) -> Setting:
         """The two are one algorithm, so HeavyBall's is tried only at the other's best setting."""
-        first = self.tuned("soap")
+        first = self.first_guess("soap")
         return min(first, first._replace(method="heavyball"), key=self.validation)
 
     def stable(self, setting: Setting) -> Setting:
@@ -135,25 +160,25 @@ class Contest:
         tried = chain([setting], lower)
         return next((each for each in tried if math.isfinite(self.mean(each))), setting)
 
-    def defaults(self, variant: str = "natashak", factor: float = 1.0) -> Setting:
+    def defaults(self, factor: float = 1.0) -> Setting:
         rate = self.task.pretrained_lr or DEFAULT_RATE
-        return Setting(variant, float(f"{factor * rate:.3g}"), 0.0)
+        return Setting("natashak", float(f"{factor * rate:.3g}"), 0.0)
 
-    def swapped(self) -> Setting:
-        """NatashaW with tuned AdamW's arguments. Fine-tuning also tries twice the learning rate."""
-        same = self.tuned("adamw")._replace(method="natashaw")
-        if self.task.role != "fine-tuning":
-            return same
-        return min(same, same.times(2), key=self.validation)
+    def swapped(self, name: str = "natashaw") -> Setting:
+        """One of ours with tuned AdamW's arguments."""
+        return self.entrant("adamw")._replace(method=name)
+
+    def with_own_lr(self, setting: Setting) -> Setting:
+        if self.args.quick:
+            return setting
+        return climbed(setting, Knob("lr", STEP**0.5), self._whole_run)
 
     def entrant(self, name: str) -> Setting:
-        """Our two drop-in classes and Natasha2's recipe are not tuned. All others are."""
-        if name == RECIPE.method:
-            return RECIPE
-        if name == "natasha2-adamw-decay":
-            return RECIPE._replace(decay=self.tuned("adamw").decay)
-        if name in ("natashaw", "natashak"):
-            return self.swapped() if name == "natashaw" else self.defaults()
+        """NatashaW, alone or as Natasha2's base, and NatashaK are not tuned. All others are."""
+        if name == "natashak":
+            return self.defaults()
+        if name in ("natashaw", "natasha2-on-w"):
+            return self.swapped(name)
         return self.stable(self.better_soap() if name == "soap" else self.tuned(name))
 
     def step_times(self, settings: dict[str, Setting]) -> dict[str, float]:
@@ -172,7 +197,8 @@ class Contest:
             return seconds_per_step(runs, steps, warm_up, self.args.device)
 
         methods = {name: setting.method for name, setting in timed.items()}
-        key = {"times": methods, "threads": self.args.threads} | self._version(timed.values())
+        key = {"times": methods, "threads": self.args.threads}
+        key |= self._fingerprints(settings.values())
         return self._ledger.result(key, measure)
 
 

@@ -14,8 +14,7 @@ from .methods import METHODS, RIVALS
 
 _COLOURS = {
     "sgd": "C7", "adam": "C0", "adamw": "C0", "muon": "C2", "soap": "C4", "natashaw": "C3",
-    "natashak": "C1", "natasha2": "C5", "natasha2-paper": "C5", "natasha2-preconditioned": "C6",
-    "natasha2-adamw-decay": "C9",
+    "natashak": "C1", "natasha2": "C5", "natasha2-paper": "C5", "natasha2-on-w": "C6",
 }  # fmt: skip
 
 
@@ -65,11 +64,7 @@ def plot(path: Path, panels: list[Panel]) -> None:
                 later += list(values.mean(0)[len(steps) // 4 :])
         axes.set(title=panel.title, xlabel="Gradient evaluations", ylabel=panel.measure)
         axes.locator_params(axis="x", nbins=5)
-        if "norm" in panel.measure:
-            axes.set_yscale("log")
-        elif (
-            later and 0 < (span := np.ptp(later)) < np.inf
-        ):  # The first points would dwarf the rest.
+        if later and 0 < (span := np.ptp(later)) < np.inf:  # The first points would dwarf the rest.
             axes.set_ylim(min(later) - 0.05 * span, max(later) + 0.1 * span)
         axes.grid(alpha=0.25)
     columns = min(len(lines), 2 + len(panels)) or 1

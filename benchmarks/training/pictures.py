@@ -44,8 +44,7 @@ def _shift_and_flip(x: Tensor) -> Tensor:
 class Pictures:
     """The last tenth of the training set is for validation. `images` caps the size of the rest.
 
-    A classifier is scored by its error in percent, the autoencoder by its loss, and softmax
-    regression by the norm of its gradient on the training set.
+    A classifier is scored by its error in percent, and the autoencoder by its loss.
     """
 
     def __init__(
@@ -57,7 +56,6 @@ class Pictures:
         batch_size: int = 128,
         augment: bool = False,
         images: int | None = None,
-        dtype: torch.dtype = torch.float32,
     ) -> None:
         self._network, self._batch_size, self._augment = network, batch_size, augment
         cut = len(train.labels) * 9 // 10
@@ -68,7 +66,7 @@ class Pictures:
             (test, slice(held)),
         ]
         raw = [
-            (data.pixels[part].to(device, dtype) / 255, data.labels[part].to(device))
+            (data.pixels[part].to(device) / 255, data.labels[part].to(device))
             for data, part in parts
         ]
         reference = raw[0][0]
@@ -77,8 +75,6 @@ class Pictures:
     def _scaled(self, x: Tensor, reference: Tensor) -> Tensor:
         if self._network is models.autoencoder:
             return x
-        if self._network is models.softmax_regression:
-            return F.normalize((x - reference.mean(0)).flatten(1)).view_as(x)
         axes = (0, 2, 3)
         return (x - reference.mean(axes, keepdim=True)) / reference.std(axes, keepdim=True)
 
@@ -101,18 +97,12 @@ class Pictures:
             return F.binary_cross_entropy_with_logits(
                 model(x), x.flatten(1), reduction="sum"
             ) / len(x)
-        loss = F.cross_entropy(model(x), y)
-        if self._network is models.softmax_regression:
-            squares = next(model.parameters()).square()
-            loss = loss + 5e-5 * (squares / (1 + 0.01 * squares)).sum()
-        return loss
+        return F.cross_entropy(model(x), y)
 
     def _chunks(self, split: Batch) -> list[Batch]:
         return list(zip(*(part.split(256) for part in split), strict=True))
 
     def quality(self, model: nn.Module, split: Split) -> float:
-        if self._network is models.softmax_regression:
-            return self._gradient_norm(model)
         total, chunks = 0.0, self._chunks(getattr(self, split))
         with torch.no_grad():
             for x, y in chunks:
@@ -121,13 +111,3 @@ class Pictures:
                 else:
                     total += 100 * float((model(x).argmax(1) != y).sum())
         return total / sum(len(y) for _, y in chunks)
-
-    def _gradient_norm(self, model: nn.Module) -> float:
-        """Summed in float64."""
-        params = list(model.parameters())
-        gradient = [torch.zeros_like(p, dtype=torch.float64) for p in params]
-        for batch in self._chunks(self.train):
-            parts = torch.autograd.grad(self.loss(model, batch), params)
-            for total, part in zip(gradient, parts, strict=True):
-                total.add_(part, alpha=len(batch[1]) / len(self.train[1]))
-        return float(torch.nn.utils.get_total_norm(gradient))

@@ -11,7 +11,7 @@ Split = Literal["validation", "test"]
 
 
 class Problem(Protocol):
-    """`batches` is endless. A finite sum also has a `loader`, and all its data as `train`."""
+    """`batches` is endless. A finite sum also has a `loader`."""
 
     def model(self) -> nn.Module: ...
     def batches(self) -> Iterator[Any]: ...

@@ -12,12 +12,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 import torch_natasha as tn
+from torch_natasha._matrix.schedule import share_of_peak
 from torch_natasha._oracle.errors import NonFiniteError
 
 from .methods import METHODS, Setting
 from .problems import Problem
 
-_WARM_UP = 0.03
 _DIVERGENCES = torch.linalg.LinAlgError, NonFiniteError, FloatingPointError  # SOAP's, and ours.
 
 
@@ -60,22 +60,20 @@ class Run:
     def _loss(self, batch: Any) -> Tensor:
         if self._is_ours and self.work >= self._steps:
             raise _BudgetSpentError
-        self._passes += len(self.problem.loader()) if self._method.loop == "whole" else 1
+        self._passes += 1
         return self.problem.loss(self.model, batch)
 
-    def _closure(self, batch: Any, backward: bool = True) -> Tensor:
+    def _closure(self, batch: Any) -> Tensor:
         self.opt.zero_grad()
         loss = self._loss(batch)
-        if backward:  # torchzero also asks for the loss alone.
-            loss.backward()
+        loss.backward()
         return loss
 
     def _step(self) -> Tensor:
-        rise, done = math.ceil(_WARM_UP * self._steps), self._progress
-        factor = min((done + 1) / rise, (self._steps - done) / max(1, self._steps - rise))
+        factor = share_of_peak(self._progress, self._steps)
         for group, peak in zip(self.opt.param_groups, self._peaks, strict=True):
             group["lr"] = peak * (factor if self._scheduled else 1.0)
-        batch = self.problem.train if self._method.loop == "whole" else next(self._batches)
+        batch = next(self._batches)
         if self._method.loop != "plain":
             return self.opt.step(partial(self._closure, batch))
         loss = self._closure(batch)

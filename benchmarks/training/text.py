@@ -22,7 +22,11 @@ def standard_library(letters: int) -> str:
 
 def torch_source(letters: int) -> list[str]:
     """Torch's own Python files, which hold far more text. They differ between its versions."""
-    texts, root = [], Path(torch.__file__).parent
+    return source_of(Path(torch.__file__).parent, letters)
+
+
+def source_of(root: Path, letters: int) -> list[str]:
+    texts = []
     for file in sorted(root.rglob("*.py")):
         text = file.read_text(encoding="utf-8", errors="ignore").encode("ascii", "ignore").decode()
         texts.append(text[:letters])
@@ -37,7 +41,9 @@ def byte_pairs(texts: list[str], vocabulary: int) -> Tensor:
 
     tokenizer = ByteLevelBPETokenizer()
     tokenizer.train_from_iterator(texts, vocabulary, show_progress=False)
-    return torch.cat([torch.tensor(tokenizer.encode(text).ids, dtype=torch.long) for text in texts])
+    starts = range(0, len(texts), 256)  # In batches, which use every core.
+    encoded = (each for at in starts for each in tokenizer.encode_batch(texts[at : at + 256]))
+    return torch.cat([torch.tensor(each.ids, dtype=torch.long) for each in encoded])
 
 
 class Text:

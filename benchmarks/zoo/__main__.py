@@ -43,7 +43,3 @@ def parser() -> Any:
 
 def main(argv: Sequence[str] | None = None) -> None:
     cli.run(parser(), _suite, argv)
-
-
-if __name__ == "__main__":
-    main()

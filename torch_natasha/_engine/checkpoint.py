@@ -39,8 +39,9 @@ def _migrate_format_2(records: Saved) -> Saved:
 
 
 def _migrate_format_3(records: Saved) -> Saved:
-    """Format 4 added the loss scale of the optimizer's own passes."""
-    return {"loss_scale": {"exponent": None}} | records
+    """Format 4 added the loss scale of the optimizer's own passes, and Natasha2's plain steps."""
+    added = {"loss_scale": {"exponent": None}, "waste": {"updates": 0}}
+    return added | records | {"settings": {"plain_steps": "never"} | records.get("settings", {})}
 
 
 def _placed(value: Any, device: torch.device) -> Any:

@@ -34,15 +34,25 @@ class WarmStart:
 
     def __init__(self, context: Context, options: Options, mover: Mover) -> None:
         self._context, self._options, self._mover = context, options, mover
-        self._plain = Average(context, "trial_gradient")
+        self._vectors, self._plain = _VECTORS, Average(context, "trial_gradient")
         self._trial = context.memory.keep("trial", _Trial())
         if options.warm_start == "auto":
             context.memory.declare(*_VECTORS)
 
+    def borrow(self, mean: Average) -> None:
+        """Hold trials in the vectors of an algorithm's snapshots, which rest meanwhile."""
+        if self._options.warm_start != "auto":
+            self._vectors, self._plain = ("snapshot", "snapshot_gradient"), mean
+
+    def resume(self) -> None:
+        """Go back to plain gradients, until variance reduction would pay."""
+        self._context.memory.drop("snapshot", "snapshot_gradient")
+        self._context.run.phase = Phase.WARM_START
+
     def consume(self, batch: Batch, epoch: int) -> None:
         """`epoch` is the number of updates that the algorithm would make from one snapshot."""
         run, length, gradient = self._context.run, self._options.warm_start, batch.gradient()
-        if length == "auto":
+        if length == "auto" or run.snapshots:
             over = self._pays(batch, epoch)
             run.variance_ratio = self._trial.ratio
         else:
@@ -58,11 +68,11 @@ class WarmStart:
         A sampled snapshot's error is as large as the noise that its epoch removes, so the trial is
         of a long epoch: one that an exact snapshot could serve.
         """
-        trial, memory = self._trial, self._context.memory
-        if "trial_snapshot" not in memory:
-            memory.copy("trial_snapshot", self._context.weights)
+        trial, memory, snapshot = self._trial, self._context.memory, self._vectors[0]
+        if snapshot not in memory:
+            memory.copy(snapshot, self._context.weights)
         if trial.age >= max(epoch, self._context.oracle.length or 0, _LEAST_WINDOW):
-            square = change(batch, memory["trial_snapshot"]).norm().square()
+            square = change(batch, memory[snapshot]).norm().square()
             trial.squares = square.nan_to_num_(0.0, 0.0) + trial.squares
             self._plain.add(batch.gradient(), 1)
         trial.age += 1
@@ -70,7 +80,7 @@ class WarmStart:
             return False
         corrected, plain = float(trial.squares) / _PROBES, self._plain.finish()
         trial.reset()
-        memory.drop(*_VECTORS)
+        memory.drop(*self._vectors)
         if plain is None:
             return False
         trial.ratio = corrected / plain.variance if plain.variance else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
@@ -22,11 +22,17 @@ from . import natasha15
 from .natasha15 import epoch_from_theory
 
 PENALISED = 5  # The smoothness of f with the safe zone's penalty, over L.
+_MOST_WASTED = 128
 
 
 @dataclass(kw_only=True)
 class Options(EscapeOptions, RetractionOptions, RuleOptions):
-    pass
+    plain_steps: Literal["auto", "never"] = "auto"
+
+
+@dataclass
+class _Waste:
+    updates: int = 0  # In a row, in epochs whose snapshots could not grow.
 
 
 def safe_zone_gradient(offset: Vector, smoothness: float, radius: float) -> Vector:
@@ -47,15 +53,18 @@ class Natasha2(natasha15.Natasha15):
 
     By default it searches only when progress stalls, with Lanczos; finds the step's length and sign
     by a line search; and keeps the step only if fresh batches confirm it. The penalty applies when
-    `smoothness`, `hessian_lipschitz` and `curvature_tol` are all given. `from_theory` has the
-    paper's choices.
+    `smoothness`, `hessian_lipschitz` and `curvature_tol` are all given. While the weights
+    move too fast for a snapshot to help, as they do for most of a network's training, it steps on
+    plain gradients. `from_theory` has the paper's choices.
 
-    Cost: three gradients per update, and at most a tenth more for searches that find nothing.
+    Cost: three gradients per update, or one per plain step; at most a tenth more for searches.
     Memory: 4 times the parameters, momentum included, and up to 12 more during a Lanczos search.
 
     Args:
         snapshot_batches: The batches in a snapshot's gradient (B), or "all". The default adapts as
             in `Natasha15`.
+        plain_steps: With "auto", it steps on plain gradients for as long as variance reduction
+            would not pay. That needs the default snapshots and search. The paper's is "never".
 
     Example:
         >>> data = tn.Objective(batch_loss, batches)
@@ -75,14 +84,32 @@ class Natasha2(natasha15.Natasha15):
     def __init__(self, options: Options) -> None:
         super().__init__(options)  # type: ignore[arg-type, call-arg]
         self._escapes = Escapes(self._context, options)
+        self._waste = self._memory.keep("waste", _Waste())
+        self._warm_start.borrow(self._epochs.mean)
 
     def _first_phase(self) -> Phase:
         return Phase.SEARCH if self._escapes.always else Phase.SNAPSHOT
 
     def _begin(self) -> None:  # line 8: round k, at y = the weights
-        super()._begin()
         if self._escapes.always:
+            super()._begin()
             self._escapes.begin()
+        elif self._has_wasted_enough():
+            self._rest()
+        else:
+            super()._begin()
+
+    def _has_wasted_enough(self) -> bool:
+        """Our own rule. A small snapshot's error is as large as the noise that it removes."""
+        is_stunted = self._plan.is_stunted(self._epochs.added_ratio())
+        self._waste.updates = self._waste.updates + self._epochs.now.position if is_stunted else 0
+        return self._options.plain_steps == "auto" and self._waste.updates >= _MOST_WASTED
+
+    def _rest(self) -> None:
+        self._estimator.forget()
+        self._plan.grow_fully()  # As the trial that ends the rest will assume.
+        self._memory.drop(*{"centre", "iterate"} & self._memory.declared.keys())
+        self._warm_start.resume()
 
     def _consume(self, batch: Batch) -> None:
         """Lines 9 to 14. `from_theory` has lines 1 to 6, and `minimize` lines 16 to 22."""
@@ -153,5 +180,5 @@ class Natasha2(natasha15.Natasha15):
         )  # line 6
         params = listed(params)
         search = papers_search(big_l, delta, l2, params)
-        search |= {"curvature": "oja", "grad_tol": eps}
+        search |= {"curvature": "oja", "grad_tol": eps, "plain_steps": "never"}
         return cls(params, **epoch | search | options)
