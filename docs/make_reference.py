@@ -5,13 +5,12 @@ import inspect
 import re
 import textwrap
 from collections import Counter
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import torch_natasha as tn
-from torch_natasha._engine.docstrings import described, with_args
-from torch_natasha._theory import CONSTANTS
+from torch_natasha._engine.options import shared_docstrings
+from torch_natasha._engine.theory import CONSTANTS
 from torch_natasha.integrations.transformers import Trainer
 
 METHODS = ("from_theory", "prune", "best_of_runs", "mark", "close", "density", "plot", "log")
@@ -55,23 +54,12 @@ data = tn.Objective(batch_loss, batches)
 ```"""
 
 
-def shared_docstrings() -> list[str]:
-    """Those of the options that optimizers share, and of the theorems' constants."""
+def shared_arguments() -> list[str]:
+    """The docstrings of the options that optimizers share, and of the theorems' constants."""
     constructors = [getattr(getattr(tn, name), "__init__", None) for name in tn.__all__]
     kinds = [each.options for each in constructors if hasattr(each, "options")]
-    parts = Counter(part for kind in kinds for part in reversed(kind.__mro__))
-    return [
-        *(part.__doc__ for part, _ in parts.most_common() if described(part.__doc__)),
-        CONSTANTS,
-    ]
-
-
-def own_part(docstring: str) -> str:
-    """Without the shared arguments. Those with one description share a line."""
-    shared = {item for each in shared_docstrings() for item in described(each).items()}
-    own = [item for item in described(docstring).items() if item not in shared]
-    runs = groupby(own, key=lambda item: item[1])
-    return with_args(docstring, [(", ".join(n for n, _ in run), text) for text, run in runs])
+    parts = Counter(docstring for kind in kinds for docstring in shared_docstrings(kind))
+    return [*(docstring for docstring, _ in parts.most_common()), CONSTANTS]
 
 
 def signature(name: str, value: Any) -> str:
@@ -102,19 +90,17 @@ def section(name: str, value: Any) -> list[str]:
     parts = [f"## {name}"]
     if not is_result and value is not Trainer:
         parts.append(signature(name, value))
-    is_optimizer = hasattr(value, "objective")
-    trimmed = own_part if is_optimizer else inspect.cleandoc
-    parts.append(prose(trimmed(value.__doc__)))
+    parts.append(prose(own_part(value.__doc__)))
     for method in METHODS:
         if found := getattr(value, method, None):
-            parts += [signature(f"{name}.{method}", found), prose(trimmed(found.__doc__))]
+            parts += [signature(f"{name}.{method}", found), prose(own_part(found.__doc__))]
     return parts
 
 
 def render() -> str:
     names = {name: getattr(tn, name) for name in sorted(tn.__all__) if name != "prox"}
     parts = [HEADER, "\n".join(f"[{name}](#{name.lower()}) ·" for name in names) + " [prox](#prox)"]
-    parts += ["## Shared arguments", *(prose(inspect.cleandoc(d)) for d in shared_docstrings())]
+    parts += ["## Shared arguments", *(prose(inspect.cleandoc(d)) for d in shared_arguments())]
     for name, value in names.items():
         parts += section(name, value)
     parts += ["## prox", prose(inspect.cleandoc(tn.prox.__doc__ or ""))]

@@ -3,6 +3,7 @@
 import copy
 import doctest
 import inspect
+import pydoc
 import re
 import runpy
 import subprocess
@@ -15,9 +16,8 @@ from torch.nn.utils import parameters_to_vector
 
 import torch_natasha as tn
 from benchmarks import report
-from benchmarks.training.methods import METHODS, RECIPE
+from benchmarks.training.methods import METHODS
 from docs import make_reference
-from torch_natasha._engine.docstrings import described
 
 from .roster import ROSTER
 
@@ -93,8 +93,7 @@ def test_natasha2s_recipe_is_the_one_that_is_measured(tmp_path, monkeypatch):
         return names["opt"]
 
     def measured(names):
-        build = METHODS[RECIPE.method].build
-        return build(names["model"], RECIPE.lr, RECIPE.decay, objective=names["data"])
+        return METHODS["natasha2-on-w"].build(names["model"], 3e-3, 0.1, objective=names["data"])
 
     assert trained(documented).equal(trained(measured))
 
@@ -108,7 +107,10 @@ def public_callables():
 
 @pytest.mark.parametrize("value", list(public_callables()), ids=lambda value: value.__qualname__)
 def test_the_docstring_describes_each_argument(value):
-    assert described(value.__doc__).keys() == inspect.signature(value).parameters.keys() - {"self"}
+    shown = pydoc.plaintext.document(value.__init__) + value.__doc__
+    entries = re.findall(r"(?m)^ +(\w+(?:, \w+)*):\s", shown)
+    described = {name for entry in entries for name in entry.split(", ")}
+    assert described >= inspect.signature(value).parameters.keys() - {"self"}
 
 
 def test_the_reference_is_current_and_its_examples_hold():

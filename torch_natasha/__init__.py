@@ -2,18 +2,19 @@
 
 from . import integrations as integrations  # Tells the oracle about other libraries.
 from . import prox
-from ._diagnostics.certify import Certificate, certify
-from ._diagnostics.compare import compare
-from ._diagnostics.comparison import Comparison
-from ._diagnostics.eigenpair import Eigenpair, min_eigenpair
-from ._diagnostics.spectrum import Spectrum, spectrum
-from ._global.lipschitz import GlobalBound, lipschitz_search
-from ._global.multistart import multistart
+from ._base.progress import TensorBoardLogger
+from ._curvature.certify import Certificate, certify
+from ._curvature.min_eigenpair import Eigenpair, min_eigenpair
+from ._curvature.spectrum import Spectrum, spectrum
+from ._engine.stats import Stats
+from ._matrix.compare import compare
+from ._matrix.comparison import Comparison
 from ._matrix.natashaw import NatashaW
 from ._matrix.stats import LayerStats, NatashaWStats
+from ._minimize.lipschitz import GlobalBound, lipschitz_search
 from ._minimize.minimize import minimize
-from ._oracle import Objective
-from ._stats import Stats, TensorBoardLogger
+from ._minimize.multistart import multistart
+from ._replay import Objective
 from .optimizers.aam import AAM
 from .optimizers.adaptive_sgd import AdaptiveSGD
 from .optimizers.agmsdr import AGMsDR

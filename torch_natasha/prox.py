@@ -10,8 +10,6 @@ Example:
     [1.5, 0.0]
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Real
@@ -19,7 +17,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from . import _checks
+from ._base import checks as _checks
 
 __all__ = ["L1", "Ball", "Box", "ElasticNet", "Entropy", "GroupLasso"]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -60,7 +61,9 @@ def _outcomes(report: Path) -> tuple[Counter[str], list[str]]:
             message = failure.get("message", "").partition("\n")[0][:160]
             failures.append(f"{case.get('classname')}::{case.get('name')}: {message}")
         elif "skipped" in ends:
-            reason = ends["skipped"].get("message", "")
+            skip = ends["skipped"]
+            missing = re.search(r"No module named '\w+'", skip.text or "")
+            reason = missing[0] if missing else skip.get("message")
             outcomes[f"Skipped: {reason}"] += 1
         elif case.get("name"):
             outcomes["Passed"] += 1

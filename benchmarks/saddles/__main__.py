@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 import torch_natasha as tn
-from torch_natasha._oracle.oracle import NonFiniteError
+from torch_natasha._replay.oracle import NonFiniteError
 
 from ..shared import cli
 from .problems import PROBLEMS, Saddle

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 import torch_natasha as tn
 from torch_natasha._matrix.schedule import share_of_peak
-from torch_natasha._oracle.errors import NonFiniteError
+from torch_natasha._replay.errors import NonFiniteError
 
 from .methods import METHODS, Setting
 from .problems import Problem

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_natasha as tn
 
-from ..oracle.test_precision import scaled_step
+from ..replay.test_precision import scaled_step
 from ..rig import Rig, noisy, records, regression, smooth
 from ..roster import ROSTER, RUNS
 

@@ -11,7 +11,7 @@ import torch._dynamo  # It reads `torch.Generator` on import, before that is rep
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_natasha import _vectors
+from torch_natasha._base import vectors as _vectors
 
 HostGenerator = torch.Generator
 COUNTS = collections.Counter()

@@ -3,6 +3,7 @@
 import json
 import math
 import statistics
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,16 +14,23 @@ from benchmarks import __main__ as suites
 from benchmarks import train
 from benchmarks.networks.__main__ import parser
 from benchmarks.scaling.counts import Counter, counts
-from benchmarks.scaling.weights import GPT2
+from benchmarks.scaling.weights import BLOCKS
+from benchmarks.shared.data import Images
+from benchmarks.shared.models import mlp
+from benchmarks.training import fingerprints
 from benchmarks.training.catalogue import TASKS
 from benchmarks.training.contest import Contest
-from benchmarks.training.methods import DEFAULT_RATE, RECIPE
+from benchmarks.training.methods import DEFAULT_RATE, METHODS, Setting
 from benchmarks.training.muon import Muon
 from benchmarks.training.physics import Poisson
+from benchmarks.training.pictures import Pictures
 from benchmarks.training.race import Race
 from benchmarks.training.speed_up import SpeedUp, combined, speed_up
+from benchmarks.training.text import Text
+from benchmarks.training.variants import PARTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # In the rivals' imports.
+DIGITS = [Images(torch.arange(40 * 16).view(40, 1, 4, 4) % 251, torch.arange(40) % 10)] * 2
 
 
 def quick(suite, folder, device, *args):
@@ -46,20 +54,30 @@ def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
     assert settings["natashaw"][1:] == settings["adamw"][1:]
     assert (tmp_path / "physics.png").stat().st_size > 5_000
     assert len(list(tmp_path.rglob("events.*"))) == 6
-    quick("networks", tmp_path, device, "--tasks", "physics", "--study")
-    parts = json.loads((tmp_path / "study.json").read_text())["parts"][0]
+    quick("networks", tmp_path, device, "--tasks", "physics", "--study", "options")
+    parts = json.loads((tmp_path / "options.json").read_text())[0]
     assert parts["As it is"] != parts["`precondition=False`"]
 
 
 @pytest.mark.slow
-def test_the_swap_gives_natashaw_each_of_adamws_settings(tmp_path, device):
-    quick("networks", tmp_path, device, "--tasks", "physics", "--swap")
-    lines = next((tmp_path / "results").iterdir()).read_text().splitlines()
-    runs = [json.loads(line)["run"] | {"version": None} for line in lines]
-    ours = [run | {"method": "adamw"} for run in runs if run["method"] == "natashaw"]
-    assert len(ours) == 4
-    assert all(run in runs for run in ours)
-    assert (tmp_path / "swap.md").read_text(encoding="utf-8").count("→") == 4
+@pytest.mark.parametrize("study", ["widths", "ablation", "sweep", "switch", "natashak-rates"])
+def test_a_study_has_a_finite_figure_in_each_cell(tmp_path, study):
+    quick("networks", tmp_path, "cpu", "--tasks", "physics", "--study", study)
+    rows = json.loads((tmp_path / f"{study}.json").read_text())
+    cells = [v for row in rows for k, v in row.items() if k not in ("Task", "Change", "Optimizer")]
+    assert len(cells) >= 3
+    assert all(0 < float(value) < 10 for value in cells)
+
+
+def blind_score(problem, model):
+    """That of a network whose output is zero."""
+    if isinstance(problem, Poisson):
+        return 1.0
+    if isinstance(problem, Text):
+        return math.log(len(list(model.parameters())[-1]))
+    if list(model.parameters())[-1].numel() == 784:
+        return 784 * math.log(2)
+    return 100 * (problem.test[1] != 0).float().mean().item()
 
 
 @pytest.mark.slow
@@ -69,14 +87,16 @@ def test_a_task_has_a_gradient_and_a_score(name, device):
     problem = TASKS[name].problem(args)
     model = problem.model()
     problem.loss(model, next(problem.batches())).backward()
-    assert all(p.grad is not None for p in model.parameters())
-    assert problem.quality(model.eval(), "test") > 0
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in model.parameters())
+    for p in model.parameters():
+        nn.init.zeros_(p)
+    assert problem.quality(model.eval(), "test") == pytest.approx(blind_score(problem, model))
 
 
 @pytest.mark.slow
 def test_the_scaling_suite_counts_the_state(tmp_path, device):
     quick("scaling", tmp_path, device)
-    own, counted, _, sharded = json.loads((tmp_path / "scaling.json").read_text()).values()
+    own, counted, *_, sharded = json.loads((tmp_path / "scaling.json").read_text()).values()
     assert float(own[0]["NatashaW"]) > 0
     assert (counted[0]["Optimizer"], counted[0]["State"]) == ("AdamW", "2.00")
     assert sharded[0]["Processes"] == 1
@@ -93,14 +113,50 @@ def test_a_rival_that_diverges_on_a_later_seed_gets_a_lower_rate():
     assert 0.3 < contest.entrant("sgd").lr <= 0.5
 
 
-@pytest.mark.parametrize("best", [0.01, 0.1])
-def test_the_recipe_can_borrow_tuned_adamws_decay_and_nothing_else(best):
-    class Decays(Contest):
-        def run(self, setting, seed=0, steps=None):
-            return {"validation": abs(setting.decay - best) + math.log(setting.lr / 1e-3) ** 2}
+@pytest.mark.parametrize("name", ["adamw", "muon"])
+def test_tuning_finds_each_hyperparameter_of_the_whole_run_beyond_its_first_grid(monkeypatch, name):
+    ideal = {"decay": 1.0, "embedding_decay": 0.0, "momentum": 0.6}
 
-    borrowed = Decays(parser().parse_args([]), "transformer").entrant("natasha2-adamw-decay")
-    assert borrowed == RECIPE._replace(decay=best)
+    def run(self, setting, seed=0, steps=None):
+        given = {"decay": setting.decay, "embedding_decay": setting.decay}
+        given |= {"momentum": METHODS[name].momentum, **dict(setting.options)}
+        output = abs(math.log(given.get("output_lr", setting.lr) / 1e-4)) * (name == "muon")
+        rates = abs(math.log(setting.lr / 0.008)) + abs(math.log(given["embedding_lr"] / 0.1))
+        misses = sum(
+            abs(given[key] - value) * (1 + (key == "decay")) for key, value in ideal.items()
+        )
+        return {"validation": rates + (0 if steps and steps < self.steps else misses + output / 2)}
+
+    monkeypatch.setattr(Contest, "run", run)
+    found = train.race_of(train.parser().parse_args([]), "language-model").contest.tuned(name)
+    assert ({"decay": found.decay} | dict(found.options)).items() >= ideal.items()
+    assert dict(found.options).get("output_lr", 1e-4) == pytest.approx(1e-4, rel=0.6)
+    assert ("output_lr" in dict(found.options)) == (name == "muon")
+
+
+def test_a_result_is_reused_only_for_the_same_rule_and_data(tmp_path, monkeypatch):
+    def lines_after(method, scale=1.0):
+        fingerprints._probed.cache_clear()
+        digits = [Images((part.pixels * scale).byte(), part.labels) for part in DIGITS]
+        task = replace(TASKS["mlp"], problem=lambda args: Pictures(mlp, *digits, args.device))
+        contest = Contest(parser().parse_args(["--results", str(tmp_path)]), "mlp", 2, task=task)
+        contest.run(Setting(method, 1e-3, 0.0))
+        return (tmp_path / "mlp-cpu.jsonl").read_text().count("\n")
+
+    assert [lines_after(method) for method in ("adamw", "natashaw", "natashaw")] == [1, 2, 2]
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_natasha._matrix.rule._GUARD", 19.0)
+        assert [lines_after(method) for method in ("adamw", "natashaw")] == [2, 3]
+    assert [lines_after("natashaw"), lines_after("adamw", scale=0.01)] == [3, 4]
+
+
+def test_the_ablated_rule_is_natashaws_and_each_part_changes_it():
+    def fingerprint(method, **options):
+        return fingerprints.of_method(Setting(method, 1.0, 0.0).given(**options))
+
+    assert fingerprint("ablated") == fingerprint("natashaw")
+    without = {fingerprint("ablated", without=part) for part in (None, *PARTS)}
+    assert len(without) == 1 + len(PARTS)
 
 
 @pytest.mark.parametrize(("rival", "ideal"), [("sgd", 3e-3), ("adamw", 0.6), ("muon", 0.04)])
@@ -177,11 +233,15 @@ def test_the_counter_knows_a_products_cost():
 
 
 @pytest.mark.slow
-def test_a_step_on_gpt2_needs_less_memory_than_adamws():
-    ours, theirs = (
-        float(counts(name, GPT2)["Peak, with the state"]) for name in ("NatashaW", "AdamW")
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
+def test_a_step_on_gpt2_takes_half_of_muons_kernels_and_less_memory_than_adamws():
+    ours, muons, adamws = (
+        {key: float(text.replace(",", "")) for key, text in list(counts(name, BLOCKS).items())[1:]}
+        for name in ("NatashaW", "Muon", "AdamW")
     )
-    assert ours < theirs == 3
+    assert ours["Kernels"] <= muons["Kernels"] / 2
+    assert ours["GFLOP in products"] <= 0.75 * muons["GFLOP in products"]
+    assert ours["Peak, with the state"] < adamws["Peak, with the state"] == 3
 
 
 @pytest.mark.parametrize("ratio", [0.35, 0.7, 1.0, 1.5, 3.0, 12.0])

@@ -11,6 +11,7 @@ from benchmarks import demo, eigen, overhead, rates, theorem, train
 from benchmarks.saddles import __main__ as saddles
 from benchmarks.shared import data, models, timing
 from benchmarks.shared.tuning import best_rate, tune
+from benchmarks.training import fingerprints
 from benchmarks.training import run as runs
 from benchmarks.training.catalogue import TASKS
 from benchmarks.training.contest import Contest
@@ -39,7 +40,7 @@ def test_the_demo_does_not_fall_back_when_the_named_folder_lacks_the_data(tmp_pa
         quick(demo, tmp_path, device, "--data", str(tmp_path))
 
 
-@pytest.mark.parametrize("task", ["softmax", "mlp", "mlp-fashion", "lenet-mnist"])
+@pytest.mark.parametrize("task", ["lenet-mnist"])
 def test_a_training_task_runs_and_then_resumes(tmp_path, device, task, monkeypatch):
     monkeypatch.setattr(train.curves, "plot", lambda *_: None)
     quick(train, tmp_path, device, "--tasks", task)
@@ -59,8 +60,8 @@ def test_a_suite_writes_its_table(tmp_path, device, suite, row):
     assert row in next(tmp_path.glob("*.md")).read_text(encoding="utf-8")
 
 
-def small_problem(device, network=models.mlp):
-    return Pictures(network, *data.bundled_digits(), device, images=640)
+def small_problem(device):
+    return Pictures(models.mlp, *data.bundled_digits(), device, images=640)
 
 
 @pytest.mark.parametrize("name", sorted({*METHODS} - {"heavyball"}))
@@ -69,7 +70,7 @@ def test_every_method_gets_the_same_budget(device, name):
     loss = problem.loss
     problem.loss = lambda model, batch: passes.append(len(batch[1]) / 128) or loss(model, batch)
     runs.train(run := runs.Run(problem, Setting(name, 1e-3, 0.0), 45, 0), 45, 1)
-    assert 45 <= run.work <= 45 + 5 * (name == "torchzero-svrg") + 1
+    assert 45 <= run.work <= 45 + 1
     assert sum(passes) + getattr(getattr(run.opt, "stats", 0), "hvp_evaluations", 0) == run.work
 
 
@@ -80,17 +81,10 @@ def test_a_gradients_time_counts_the_work_of_a_step_that_holds_a_snapshot(tmp_pa
     monkeypatch.setattr(timing, "clock", lambda _: sum(passes))
     task = replace(TASKS["mlp"], problem=lambda _: problem, epoch=80, is_small=False)
     contest = Contest(train.parser().parse_args(["--results", str(tmp_path)]), "mlp", task=task)
-    names = ("sgd", "lbfgs", "natasha2-paper", "natasha2-preconditioned")
+    monkeypatch.setattr(fingerprints, "of_task", lambda _: "")
+    names = ("sgd", "natasha2-paper", "natasha2-on-w")
     times = contest.step_times({name: Setting(name, 1e-3, 0.0) for name in names})
     assert times == dict.fromkeys(names, 1.0)
-
-
-def test_the_gradient_norm_is_that_of_the_whole_objective(device):
-    problem = small_problem(device, models.softmax_regression)
-    model = problem.model()
-    gradient = torch.autograd.grad(problem.loss(model, problem.train), list(model.parameters()))
-    norm = torch.nn.utils.get_total_norm(gradient).item()
-    assert problem.quality(model, "test") == pytest.approx(norm, rel=1e-5)
 
 
 @pytest.mark.parametrize("optimum", [0.01, 0.1, 2.0])

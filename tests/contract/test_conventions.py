@@ -51,7 +51,7 @@ def test_the_signature_and_the_repr_show_every_option(name):
 
 
 @every_optimizer
-def test_the_signature_shows_only_what_is_accepted_and_none_still_passes_for_the_rest(name):
+def test_the_signature_shows_only_what_is_accepted(name):
     shown = inspect.signature(getattr(tn, name)).parameters
     common = {
         "prox": tn.prox.L1(0.1),
@@ -62,9 +62,8 @@ def test_the_signature_shows_only_what_is_accepted_and_none_still_passes_for_the
     for key, value in common.items():
         if key in shown:
             make(name, busy=False, **{key: value})
-        elif name != "NatashaK":  # It has AdamW's arguments, and never took these.
-            make(name, **{key: None})
-            with pytest.raises(ValueError, match=f"^{key} must be None: {name}"):
+        else:
+            with pytest.raises(TypeError, match=f"^{name}.*'{key}'"):
                 make(name, **{key: value})
 
 

@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_natasha as tn
-from torch_natasha import _precision
+from torch_natasha._base import precision as _precision
 
 from ..rig import Rig, at_saddle, smooth
 from ..roster import ROSTER, every_optimizer

@@ -6,7 +6,7 @@ from torch import nn
 
 import torch_natasha as tn
 
-from ..oracle.test_products import dense_hessian
+from ..replay.test_products import dense_hessian
 from ..rig import Rig, regression, smooth
 from ..roster import both_loops
 from .checks import no_synchronisation

@@ -21,7 +21,7 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, init_de
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 import torch_natasha as tn
-from torch_natasha._shards import sharded_like
+from torch_natasha._base.shards import sharded_like
 
 from ..rig import through_disk
 

@@ -8,8 +8,8 @@ from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 import torch_natasha as tn
 
 from ..contract.test_portable import template
-from ..oracle.test_products import dense_hessian
 from ..processes import launch
+from ..replay.test_products import dense_hessian
 from ..rig import Rig, assert_same, regression, smooth
 from ..roster import every_optimizer, every_run
 from . import framework_ranks, rule_ranks

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_natasha as tn
-from torch_natasha._matrix import execution
+from torch_natasha._matrix import stepper
 
 from ..rig import assert_same
 from .feeding import both_classes, both_paths, feed, stream, trained, weights
@@ -20,7 +20,7 @@ compiles = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::Fut
 
 @pytest.fixture(autouse=True)
 def _fresh_compiler(monkeypatch):
-    monkeypatch.setattr(execution, "_compiler", execution._Compiler())
+    monkeypatch.setattr(stepper, "_compiler", stepper._Compiler())
     torch.compiler.reset()
 
 
@@ -65,7 +65,7 @@ def test_fused_gives_the_eager_run_through_the_real_compiler(device):
         return trained(tn.NatashaW, params, stream(params, 12), fused=fused)
 
     torch.testing.assert_close(run(True), run(False), rtol=0.01, atol=1e-3)
-    assert execution._compiler.works
+    assert stepper._compiler.works
 
 
 @pytest.mark.slow

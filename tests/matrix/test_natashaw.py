@@ -79,7 +79,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact():
 
 @pytest.mark.parametrize("fused", [False, True])
 def test_a_grad_scaler_gives_the_unscaled_run_and_skips_an_overflow(device, fused, monkeypatch):
-    monkeypatch.setattr("torch_natasha._matrix.execution._compiler.works", False)  # To save time.
+    monkeypatch.setattr("torch_natasha._matrix.stepper._compiler.works", False)  # To save time.
 
     def run(enabled):
         rig = Rig(device=device, model=smooth)

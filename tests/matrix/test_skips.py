@@ -40,7 +40,7 @@ def test_one_skipped_step_in_twelve_is_let_pass(device, kind):
 
 
 def test_the_overflows_of_a_grad_scaler_do_not_count(device, monkeypatch):
-    monkeypatch.setattr("torch_natasha._matrix.execution._compiler.works", False)  # To save time.
+    monkeypatch.setattr("torch_natasha._matrix.stepper._compiler.works", False)  # To save time.
     (p,) = weights(device, [(3,)], torch.float32)
     opt, scaler = tn.NatashaW([p], fused=True), torch.amp.GradScaler(device.type, growth_interval=1)
     for step in range(120):

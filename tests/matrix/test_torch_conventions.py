@@ -46,14 +46,16 @@ def test_bad_arguments_get_torchs_messages(kind):
 
 @every_option
 @pytest.mark.parametrize("contiguous", [True, False])
-@pytest.mark.parametrize("scheduler", [lr_scheduler.ConstantLR, lr_scheduler.PolynomialLR])
-def test_it_goes_in_the_right_direction(device, kind, options, contiguous, scheduler):
+def test_a_first_step_changes_the_loss_as_its_gradient_predicts(device, kind, options, contiguous):
     params, closure = regression(device, contiguous)
-    schedule, first = scheduler(opt := kind(params, **options)), closure().item()
-    for _ in range(20):
-        opt.step(closure)
-        schedule.step()
-    assert (closure().item() > first) == options.get("maximize", False)
+    first, starts = closure().item(), [p.detach().clone() for p in params]
+    lr_scheduler.ConstantLR(opt := kind(params, **options), 1e-2)
+    opt.step(closure)
+    slope = sum(
+        (p.grad * (p - start)).sum().item() for p, start in zip(params, starts, strict=True)
+    )
+    assert (slope > 0) == options.get("maximize", False)
+    assert closure().item() - first == pytest.approx(slope, rel=0.02)
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1, 1)])

@@ -8,7 +8,7 @@ from torch import nn
 
 import torch_natasha as tn
 
-every_method = pytest.mark.parametrize("method", ["natashak", "natasha2", "natasha15"])
+every_method = pytest.mark.parametrize("method", ["quasi-newton", "natasha2", "natasha15"])
 
 
 def by_cholesky(x):

@@ -8,8 +8,8 @@ import torch
 
 import torch_natasha as tn
 from benchmarks.saddles.problems import PROBLEMS
+from torch_natasha._base.vectors import Space, Vector
 from torch_natasha._minimize.pruning import sgd3
-from torch_natasha._vectors import Space, Vector
 
 TOLERANCES = {"grad_tol": 1e-4, "curvature_tol": 1e-2}
 
@@ -31,7 +31,7 @@ def dense(problem, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["natashak", "natasha2"])
+@pytest.mark.parametrize("method", ["quasi-newton", "natasha2"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_saddle_is_rejected_and_a_dense_hessian_confirms_the_minimum(device, name, method):
     problem, x, data = at_zero(name, device)
@@ -122,8 +122,8 @@ def test_sgd3_is_its_papers_recursion():
         {"max_evaluations": 5},
         {"method": "sgd"},
         {"memory_limit": -1},
-        {"method": "natashak", "theory": True},
-        {"method": "natashak", "smoothness": 1.0},
+        {"method": "quasi-newton", "theory": True},
+        {"method": "quasi-newton", "smoothness": 1.0},
         {"curvature_tol": None, "theory": True},
     ],
 )
@@ -133,7 +133,7 @@ def test_a_bad_argument_is_named(bad):
         tn.minimize([x], data, **TOLERANCES | bad)
 
 
-@pytest.mark.parametrize("method", ["natashak", "natasha2"])
+@pytest.mark.parametrize("method", ["quasi-newton", "natasha2"])
 def test_a_rate_that_is_far_too_high_at_first_is_soon_corrected(method):
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     data = tn.Objective(lambda _: (x.exp() - 500 * x).sum(), [0])

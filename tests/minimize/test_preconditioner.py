@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from torch_natasha._base.vectors import Space
 from torch_natasha._minimize.preconditioner import RANK, Kronecker, affordable_rank
-from torch_natasha._vectors import Space
 
 
 def fitted(shape, samples, rank):

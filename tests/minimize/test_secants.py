@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_natasha as tn
-from torch_natasha._diagnostics.session import examining
+from torch_natasha._curvature.session import examining
 from torch_natasha._minimize.finite_sum import FiniteSum
 from torch_natasha._minimize.secants import Broyden, Pairs
 from torch_natasha._minimize.wolfe import search

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torch_natasha as tn
-from torch_natasha._estimators import zeroth_order
+from torch_natasha._engine.estimators import zeroth_order
 
 N, D = 6, 5
 _rng = np.random.default_rng(0)

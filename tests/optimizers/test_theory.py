@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import torch_natasha as tn
+from torch_natasha._base.vectors import Space, Vector
 from torch_natasha._minimize import natasha_run
 from torch_natasha._minimize.pruning import sgd3
-from torch_natasha._vectors import Space, Vector
 
 from ..rig import records
 
@@ -94,7 +94,7 @@ CASES = [
     ("SVRG", 5, {**L, "batch_size": 25}, {"lr": 1 / 6, "inner_steps": None}),
     ("SVRG", 5, {**L, "prox": tn.prox.L1(0.1)}, {"lr": 1 / 30, "inner_steps": None}),
     ("SAGA", 27, L, {"lr": 1 / 54, "independent": True}),
-    ("SAGA", 27, {**L, "batch_size": 25}, {"lr": 1 / 54}),
+    ("SAGA", 27, L, {"lr": 1 / 54}),
     ("SAGA", 5, {**L, "prox": tn.prox.L1(0.1)}, {"lr": 1 / 50}),
     (
         "SCSG", 99, {**L, "variance": 9, "grad_tol": 2},
@@ -195,7 +195,7 @@ def test_sagas_settings_hold_on_fixed_batches_that_disagree():
     """The mean of these curvatures is 0.01. At the minibatch theorem's step, x reaches 1e13."""
     x = torch.ones(1, dtype=torch.float64, requires_grad=True)
     data = tn.Objective(lambda a: a * x.square().sum() / 2, [1.0] * 50 + [-0.98] * 50)
-    opt = tn.SAGA.from_theory([x], objective=data, smoothness=1.0, batch_size=10_000)
+    opt = tn.SAGA.from_theory([x], objective=data, smoothness=1.0)
     for _ in range(6):
         for batch in data:
             opt.zero_grad()

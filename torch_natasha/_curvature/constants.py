@@ -1,11 +1,9 @@
 """Local estimates of the constants that the theorems ask for."""
 
-from __future__ import annotations
-
 from itertools import islice
 
-from .._oracle import Batch, Oracle
-from .eigenpair import Estimate
+from .._replay import Batch, Oracle
+from .estimates import Estimate
 from .hessian import Hessian
 from .lanczos import lanczos
 

@@ -1,9 +1,7 @@
 """A batch's Hessian, among the entries that get a gradient."""
 
-from __future__ import annotations
-
-from .._oracle import Batch, Oracle
-from .._vectors import Vector
+from .._base.vectors import Vector
+from .._replay import Batch, Oracle
 
 
 class Hessian:

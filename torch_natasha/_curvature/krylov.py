@@ -3,8 +3,6 @@
 One start vector sees each eigenvalue once, however often it is repeated. Several see more copies.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._precision import product
-from .._vectors import Space, Vector
-from .eigenpair import Product
+from .._base.precision import product
+from .._base.vectors import Space, Vector
+from .estimates import Product
 
 
 class NonFiniteHessianError(ValueError):

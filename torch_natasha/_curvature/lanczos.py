@@ -1,15 +1,13 @@
 """The lowest eigenpair by Lanczos, with a bound on what it may have missed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from .._vectors import Vector
-from .eigenpair import Estimate, Product
+from .._base.vectors import Vector
+from .estimates import Estimate, Product
 from .krylov import Krylov, NonFiniteHessianError
 
 

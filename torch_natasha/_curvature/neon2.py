@@ -1,13 +1,11 @@
 """Neon2 (Allen-Zhu and Li, 2018): negative curvature from gradients alone."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import islice
 
-from .._oracle import Batch, Oracle
-from .._vectors import Vector
-from .eigenpair import Estimate, Product, rayleigh
+from .._base.vectors import Vector
+from .._replay import Batch, Oracle
+from .estimates import Estimate, Product, rayleigh
 from .lanczos import lanczos
 
 _DEGREE = 16

@@ -1,11 +1,9 @@
 """Oja's iteration for the most negative eigenvalue (Natasha 2, Section 5.1)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
-from .._vectors import Vector
-from .eigenpair import Estimate, Product, rayleigh
+from .._base.vectors import Vector
+from .estimates import Estimate, Product, rayleigh
 
 
 def oja_step(

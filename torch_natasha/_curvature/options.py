@@ -1,11 +1,9 @@
 """The arguments of the optimizers that use curvature."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 
-from .._checks import Count, Positive
+from .._base.checks import Count, Positive
 
 
 @dataclass(kw_only=True)

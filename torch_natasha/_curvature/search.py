@@ -4,8 +4,6 @@ Its stages: find a candidate direction; check its curvature on fresh batches; me
 on another; confirm on yet others that the step lowers the loss.
 """
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections.abc import Callable
@@ -13,17 +11,33 @@ from dataclasses import dataclass, field
 from enum import Enum
 from itertools import islice
 
-from .._line_search import Line
-from .._memory import Memory
-from .._oracle import Batch, Oracle
-from .._oracle.products import difference_step
-from .._vectors import Vector
+from .._base.memory import Memory
+from .._base.vectors import Vector
+from .._replay import Batch, Oracle
+from .._replay.line_search import Line
+from .._replay.products import difference_step
 from .hessian import Hessian
 from .lanczos import lanczos
 from .neon2 import chebyshev, gradient_change
 from .oja import oja_step
 from .options import SearchOptions
-from .samples import below
+
+
+def below(samples: list[float], bound: float, most: int, exact: bool) -> bool | None:
+    """Whether the samples' expectation is under `bound`; None if another one is needed.
+
+    It takes three standard errors to decide early, and two at the last of `most` samples.
+    """
+    mean = statistics.fmean(samples)
+    if exact:
+        return mean < bound
+    if len(samples) < 3:
+        return None
+    error = statistics.stdev(samples) / math.sqrt(len(samples))
+    if len(samples) >= most:
+        return mean + 2 * error < bound
+    return mean < bound if abs(mean - bound) >= 3 * error else None
+
 
 _SMALL = 8  # An objective of at most this many batches is checked on all of them.
 _BASIS = 12

@@ -1,7 +1,5 @@
 """The user's `base` optimizer as an update rule. Its state is kept within ours."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 from collections import defaultdict
@@ -13,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._context import Context
-from .._groups import CODE, HEADER, Group, parameters
-from .._memory import Memory
-from .._shards import sharded_like
-from .._vectors import Vector, copies, copy_all_, local
-from .options import RuleOptions
+from .._base.groups import CODE, HEADER, Group, parameters
+from .._base.memory import Memory
+from .._base.shards import sharded_like
+from .._base.vectors import Vector, copies, copy_all_, local
+from .context import Context
+from .options import Options
 from .rules import Rule, common_defaults
 
 PREFIX = "base."
@@ -81,13 +79,13 @@ class BaseRule(Rule):
 
     base: Any
 
-    def __init__(self, options: RuleOptions) -> None:
-        if options.momentum:
+    def __init__(self, options: Options) -> None:
+        if options.get("momentum"):
             raise ValueError(
                 "momentum must be 0 or None when base is given. Set it on the base rule: "
                 "base=functools.partial(torch.optim.SGD, momentum=0.9)"
             )
-        self.defaults, self._build = common_defaults(options), options.base
+        self.defaults, self._build = common_defaults(options), options.get("base")
 
     def check(self, group: Group) -> None:
         super().check(group)

@@ -1,7 +1,5 @@
 """What a checkpoint holds, and its migrations. portable.py lays it out."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from dataclasses import dataclass
@@ -11,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._checkpoints import FORMAT, Saved, check_version, indexed
-from .._context import Context
-from .._groups import CODE, parameters
-from .._memory import Layout, fields_of, restore
-from .._shards import own_part, sharded_like
-from .._vectors import local
+from .._base.checkpoints import FORMAT, Saved, check_version, indexed
+from .._base.groups import CODE, parameters
+from .._base.memory import Layout, fields_of, restore
+from .._base.shards import own_part, sharded_like
+from .._base.vectors import local
 from .base_rule import BaseRule, base_entries, for_base
+from .context import Context
 from .rules import Rule
 
 

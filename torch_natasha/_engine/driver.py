@@ -1,7 +1,5 @@
 """Feeds an algorithm: the user's batch, and with an objective its own until the weights move."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
@@ -9,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch.amp import GradScaler
 
-from .._context import Context, Phase
-from .._groups import is_being_captured, parameters
-from .._oracle import Batch
-from .._oracle.batches import Replayed, Weighted
-from .._oracle.intake import Arrival, Intake, Needs
-from .._oracle.scaling import scaling_of
+from .._base.groups import is_being_captured, parameters
+from .._replay import Batch
+from .._replay.batches import Replayed, Weighted
+from .._replay.intake import Arrival, Intake, Needs
+from .._replay.scaling import scaling_of
+from .context import Context, Phase
 from .edits import Edits
 from .rules import Rule
 from .skips import Skips

@@ -1,22 +1,19 @@
 """What users and frameworks do to `opt.state` and `opt.param_groups` between two steps."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._context import Context
-from .._groups import parameters
-from .._memory import brought_to
-from .._private import version
+from .._base.groups import parameters
+from .._base.memory import brought_to
+from .._base.private import version
+from .context import Context
 
 
 def _mark(tensor: Tensor) -> tuple[Any, ...]:
-    writes = None if tensor.is_inference() else version(tensor)
-    return id(tensor), writes, tensor.device, tensor.dtype, tensor.shape
+    return id(tensor), version(tensor), tensor.device, tensor.dtype, tensor.shape
 
 
 class Edits:

@@ -1,7 +1,5 @@
 """A checkpoint's header as one string of JSON, which every tool passes on untouched."""
 
-from __future__ import annotations
-
 import base64
 import io
 import json
@@ -12,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._vectors import local
+from .._base.vectors import local
 
 
 def encode(header: Any) -> str:

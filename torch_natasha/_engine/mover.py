@@ -1,14 +1,12 @@
 """One update: weight decay, clipping, the rule, and the count."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._context import Context
-from .._vectors import Vector
+from .._base.vectors import Vector
+from .context import Context
 from .options import Options
 from .rules import Rule, SGDRule
 
@@ -42,7 +40,7 @@ class Mover:
         `decayed` says that it includes the weight decay; `lr_factor` multiplies `lr`.
         With `each`, `max_grad_norm` bounds each tensor's norm.
         """
-        oracle, rule, limit = self.context.oracle, self.rule, self.options.max_grad_norm
+        oracle, rule, limit = self.context.oracle, self.rule, self.options.get("max_grad_norm")
         clipping: Tensor | float = 1.0
         if limit is not None or not isinstance(rule, SGDRule):
             if borrowed and (limit is not None or (not decayed and any(oracle.decay))):

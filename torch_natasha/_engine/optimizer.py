@@ -1,36 +1,36 @@
 """The one base class: `torch.optim.Optimizer`'s interface, on top of the engine's parts."""
 
-from __future__ import annotations
-
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
 
-from .._checkpoints import Saved, is_probe
-from .._checks import NONE, POSITIVE, check
-from .._context import Context, Phase, Progress
-from .._epochs.plan import ONLINE_BATCHES
-from .._epochs.snapshots import Epochs
-from .._groups import HEADER, CheckedOptions, Group, Groups, parameters
-from .._memory import Memory
-from .._oracle import Batch, Objective, Oracle
-from .._oracle.errors import ShardingError
-from .._oracle.intake import Intake, Needs
-from .._oracle.oracle import OBJECTIVE, check_kind
-from .._oracle.wrappers import ZeroWatch
-from .._private import never_compiled, serves
-from .._stats import Stats
-from .._theory import CONSTANTS, count_batches
-from .._vectors import Space, Vector
-from . import docstrings, portable
+from .._base.checkpoints import Saved, is_probe
+from .._base.checks import NONE, POSITIVE, check
+from .._base.groups import HEADER, CheckedOptions, Group, parameters
+from .._base.memory import Memory
+from .._base.private import never_compiled, serves
+from .._base.vectors import Space, Vector
+from .._replay import Batch, Objective, Oracle
+from .._replay.errors import ShardingError
+from .._replay.intake import Intake, Needs
+from .._replay.oracle import OBJECTIVE, check_kind
+from .._replay.wrappers import ZeroWatch
+from . import portable
 from .base_rule import BaseRule
 from .checkpoint import Checkpoints
+from .context import Context, Phase, Progress
 from .driver import Closure, Driver, Machine, Solo
+from .epochs.plan import ONLINE_BATCHES
+from .epochs.snapshots import Epochs
+from .groups import Groups
 from .mover import Mover
-from .options import NO_PROX, Options, ProxOptions, RuleOptions, describe
+from .options import Options, ProxOptions, describe
 from .rules import Rule, SGDRule
+from .stats import Stats
+from .theory import CONSTANTS, count_batches
 from .warm_start import WarmStart
 
 _SHARED = ("max_grad_norm", "warm_start", "snapshot_batches", "inner_steps", "sigma")
@@ -53,19 +53,16 @@ class Optimizer(torch.optim.Optimizer):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("torch_natasha.optimizers."):
-            parts = reversed(cls.__init__.options.__mro__)  # type: ignore[attr-defined]
-            docstrings.complete(cls, *(part.__doc__ for part in parts))
-            if "from_theory" in vars(cls):
-                docstrings.complete(vars(cls)["from_theory"].__func__, CONSTANTS)
+        if (from_theory := vars(cls).get("from_theory")) and from_theory.__doc__:
+            from_theory.__func__.__doc__ = f"{inspect.cleandoc(from_theory.__doc__)}\n\n{CONSTANTS}"
 
     def __init__(self, options: Options, rule: Rule | None = None) -> None:
         """Without a `rule`, the options choose between SGD's and the user's `base`."""
         ours = (c for c in type(self).__mro__ if c.__module__.startswith("torch_natasha."))
         self._name = next(ours).__name__
         if rule is None:
-            assert isinstance(options, RuleOptions)
-            rule = BaseRule(options) if options.base else SGDRule(options, self._default_momentum)
+            momentum = self._default_momentum
+            rule = BaseRule(options) if options.get("base") else SGDRule(options, momentum)
         self._rule, self._memory = rule, Memory()
         self._options = self._memory.keep("settings", options)
         self._run = self._memory.keep(
@@ -166,11 +163,11 @@ class Optimizer(torch.optim.Optimizer):
     @property
     def max_grad_norm(self) -> float | None:
         """The norm to which the estimate is clipped. It may be assigned between steps."""
-        return self._options.max_grad_norm
+        return self._options.get("max_grad_norm")
 
     @max_grad_norm.setter
     def max_grad_norm(self, limit: float | None) -> None:
-        self._options.max_grad_norm = check("max_grad_norm", limit, POSITIVE | NONE)
+        vars(self._options)["max_grad_norm"] = check("max_grad_norm", limit, POSITIVE | NONE)
 
     @property
     def steps(self) -> int:
@@ -329,4 +326,7 @@ class Optimizer(torch.optim.Optimizer):
             if key in group:
                 raise ValueError(f"{key} must be given to the constructor: it is not per group")
         if group.get("prox") is not None and not isinstance(self._options, ProxOptions):
-            raise ValueError(f"prox must be None: {self._name} {NO_PROX}.")
+            raise ValueError(
+                f"prox must be None: {self._name} has no proximal term in its paper. Natasha15, "
+                "Natasha1, RepeatSVRG, SVRG, SAGA and SpiderBoost take one."
+            )

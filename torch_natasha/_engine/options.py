@@ -5,11 +5,9 @@ its check, the `repr` and the checkpoint's record. A part declares the options t
 an optimizer combines those of its parts.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import wraps
 from typing import (
     Annotated,
@@ -27,7 +25,7 @@ from torch import Tensor
 from torch.amp import GradScaler
 from torch.optim.optimizer import ParamsT
 
-from .._checks import (
+from .._base.checks import (
     CALLABLE,
     BelowOne,
     LearningRate,
@@ -38,31 +36,17 @@ from .._checks import (
     check,
     range_of,
 )
-from .._groups import Group
-from .._oracle import Objective
-from .._oracle.oracle import OBJECTIVE
+from .._base.groups import Group
+from .._replay import Objective
+from .._replay.oracle import OBJECTIVE
 
-Base = Callable[[list[Group]], torch.optim.Optimizer]
+Base = Annotated[Callable[[list[Group]], torch.optim.Optimizer], CALLABLE]
 Prox = Annotated[Callable[[Tensor, float], Tensor], CALLABLE]
 _SCALER = Range("a torch.amp.GradScaler", lambda value: isinstance(value, GradScaler))
 
 _P = ParamSpec("_P")
 _Record = TypeVar("_Record")
 _Self = TypeVar("_Self")
-
-NO_PROX = (
-    "has no proximal term in its paper. Natasha15, Natasha1, RepeatSVRG, SVRG, SAGA and "
-    "SpiderBoost take one"
-)
-_SEARCHED = "finds its step by a search"
-
-
-def refused(reason: str, *off: Any) -> dict[str, Any]:
-    """Marks a field that is left out of the signature. It may still be passed as None or `off`.
-
-    `reason` goes on from the optimizer's name.
-    """
-    return {"refused": (reason, (None, *off))}
 
 
 @dataclass
@@ -74,8 +58,6 @@ class Options:
         lr: The learning rate: a number, or a tensor that is read at each update.
         objective: A `tn.Objective`, which gives the optimizer the loss function and the data. It
             can be assigned later, as `opt.objective`.
-        max_grad_norm: Clips the final gradient estimate to this norm. Clipping its terms one by one
-            would bias it. It can be assigned later, as `opt.max_grad_norm`.
         grad_scaler: The loop's `GradScaler`. It is needed only with `step(closure)`.
         warm_start: The number of steps on plain gradients before the algorithm begins. "auto"
             begins it when variance reduction would pay.
@@ -87,7 +69,6 @@ class Options:
     lr: LearningRate
     _: KW_ONLY
     objective: Annotated[Objective, OBJECTIVE] | None = None
-    max_grad_norm: Positive | None = None
     grad_scaler: Annotated[GradScaler, _SCALER] | None = None
     warm_start: Natural | Literal["auto"] = 0
     seed: Natural | None = None
@@ -95,36 +76,57 @@ class Options:
 
     # The groups and the parts take these over. The rest are saved, and a load restores them.
     unsaved: ClassVar[tuple[str, ...]] = (
-        "params", "lr", "objective", "grad_scaler", "seed", "check_replay",
+        "params", "lr", "objective", "grad_scaler", "seed", "check_replay", "momentum",
+        "weight_decay", "base", "prox",
     )  # fmt: skip
+
+    def get(self, name: str) -> Any:
+        """An option that only some algorithms have. It is None for the others."""
+        return getattr(self, name, None)
 
     def hand_over(self) -> None:
         """Let go of objects that now belong to others, and that a copy might fail on."""
-        self.params, self.objective = [], None
+        vars(self).update(
+            dict.fromkeys(vars(self).keys() & {"params", "objective", "base", "prox"})
+        )
 
 
 @dataclass(kw_only=True)
-class RuleOptions(Options):
-    """The arguments of an optimizer that steps by SGD's rule, or by the user's `base`.
+class ClipOptions:
+    """For an algorithm whose step follows the length of its gradient estimate.
+
+    Args:
+        max_grad_norm: Clips the final gradient estimate to this norm. Clipping its terms one by one
+            would bias it. It can be assigned later, as `opt.max_grad_norm`.
+    """
+
+    max_grad_norm: Positive | None = None
+
+
+@dataclass(kw_only=True)
+class DecayOptions(Options):
+    """For every algorithm of the papers.
+
+    Args:
+        weight_decay: An L2 term that is part of the loss, for gradient norms and curvature too.
+    """
+
+    weight_decay: NonNegative = 0.0
+
+
+@dataclass(kw_only=True)
+class RuleOptions(ClipOptions, DecayOptions):
+    """For an algorithm that steps by SGD's rule, or by the user's `base`.
 
     Args:
         momentum: As in `torch.optim.SGD`. The default is 0.9 in `Natasha1`, `Natasha15` and
             `Natasha2`, and otherwise 0, which is the papers' update.
-        weight_decay: An L2 term that is part of the loss, for gradient norms and curvature too.
         base: Another optimizer to step by, in place of SGD: its class, or any callable from groups
             to an optimizer. It gets this algorithm's gradient estimate.
     """
 
     momentum: BelowOne | None = None
-    weight_decay: NonNegative = 0.0
-    base: Annotated[Base, CALLABLE] | None = None
-    prox: Prox | None = field(default=None, init=False, metadata=refused(NO_PROX))
-
-    unsaved = (*Options.unsaved, "momentum", "weight_decay", "base", "prox")
-
-    def hand_over(self) -> None:
-        super().hand_over()
-        self.base = self.prox = None
+    base: Base | None = None
 
 
 @dataclass(kw_only=True)
@@ -137,15 +139,6 @@ class ProxOptions(RuleOptions):
     """
 
     prox: Prox | None = None
-
-
-@dataclass(kw_only=True)
-class SearchedStepOptions(RuleOptions):
-    """For an algorithm that finds its whole step by itself."""
-
-    momentum: float | None = field(default=None, init=False, metadata=refused(_SEARCHED, 0))
-    base: Base | None = field(default=None, init=False, metadata=refused(_SEARCHED))
-    max_grad_norm: float | None = field(default=None, init=False, metadata=refused(_SEARCHED))
 
 
 def takes(
@@ -163,17 +156,12 @@ def takes(
         for name, hint in get_type_hints(kind, localns=names, include_extras=True).items()
         if name in types and name != "params"
     }
-    declared = fields(kind)  # type: ignore[arg-type]
-    refusals = {f.name: f.metadata["refused"] for f in declared if "refused" in f.metadata}
 
     def decorate(body: Callable[[_Self, _Record], None]) -> Any:
         @wraps(body)
         def construct(self: Any, *args: Any, **kwargs: Any) -> None:
             if args and isinstance(args[0], Options):
                 return body(self, *args)
-            for name, (reason, allowed) in refusals.items():
-                if kwargs.pop(name, None) not in allowed:
-                    raise ValueError(f"{name} must be None: {type(self).__name__} {reason}.")
             try:
                 given = signature.bind(*args, **kwargs).arguments
             except TypeError as error:
@@ -187,10 +175,16 @@ def takes(
         first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         construct.__signature__ = inspect.Signature([first, *shown])  # type: ignore[attr-defined]
         construct.__annotations__ = types
+        construct.__doc__ = "\n\n".join(map(inspect.cleandoc, shared_docstrings(kind)))
         construct.options = kind  # type: ignore[attr-defined]
         return construct
 
     return decorate
+
+
+def shared_docstrings(kind: Any) -> list[str]:
+    """Those of the parts that an optimizer's options are made of. `help()` shows them."""
+    return [part.__doc__ for part in reversed(kind.__mro__) if "Args:" in (part.__doc__ or "")]
 
 
 def describe(options: Options) -> str:

@@ -5,20 +5,18 @@ template: the `state_dict` of an optimizer that has never stepped. So a paramete
 that it may ever hold, with zeros for the absent ones, and all else is a header in the first group.
 """
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checkpoints import Saved, check_version
-from .._groups import CODE, HEADER, parameters
+from .._base.checkpoints import Saved, check_version
+from .._base.groups import CODE, HEADER, parameters
+from .._base.memory import Layout
+from .._base.shards import gathered, sharded_like
+from .._base.vectors import local, wide
 from .._matrix.migration import is_retired
-from .._memory import Layout
-from .._shards import gathered, sharded_like
-from .._vectors import local, wide
 from . import header as codec
 from .base_rule import PREFIX, BaseRule, for_base, prefixed, unprefixed
 from .checkpoint import Checkpoints

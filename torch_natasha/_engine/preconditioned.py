@@ -1,7 +1,5 @@
 """NatashaW's update as one of the engine's rules, for NatashaK."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checkpoints import FORMAT
-from .._context import Context
-from .._epochs.stall import Reading
-from .._groups import Group, parameters
-from .._matrix.execution import execute
+from .._base.checkpoints import FORMAT
+from .._base.groups import Group, parameters
+from .._base.memory import Layout
+from .._base.shards import all_reduce_, splits_of
+from .._base.vectors import Vector, wide
 from .._matrix.flattened import refuse_flattened
 from .._matrix.gradients import Request, Survey
 from .._matrix.migration import migrate_group, migrate_slot
@@ -21,10 +19,9 @@ from .._matrix.options import check_group
 from .._matrix.plan import Gradients, Order, Plan
 from .._matrix.schedule import join
 from .._matrix.state import Slot, layouts, real
-from .._matrix.stepper import Stepper, gradients_of
-from .._memory import Layout
-from .._shards import all_reduce_, splits_of
-from .._vectors import Vector, wide
+from .._matrix.stepper import Stepper, execute, gradients_of
+from .context import Context
+from .epochs.stall import Reading
 from .rules import Rule
 
 

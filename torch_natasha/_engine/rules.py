@@ -1,19 +1,18 @@
 """Update rules, which turn a gradient estimate into a move; and the default one, SGD's."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import BELOW_ONE, CALLABLE, LEARNING_RATE, NONE, NONNEGATIVE, check
-from .._context import Context
-from .._groups import Group, effective_lr, is_mirror, learning_rate, proximal
-from .._memory import Layout
-from .._vectors import Vector, descend_
-from .options import RuleOptions
+from .._base.checks import BELOW_ONE, CALLABLE, LEARNING_RATE, NONE, NONNEGATIVE, check
+from .._base.groups import Group, learning_rate
+from .._base.memory import Layout
+from .._base.vectors import Vector, descend_
+from .context import Context
+from .groups import effective_lr, is_mirror, proximal
+from .options import Options
 
 _RANGES = {
     "lr": LEARNING_RATE,
@@ -75,16 +74,16 @@ class Rule(ABC):
         return False
 
 
-def common_defaults(options: RuleOptions) -> Group:
-    return {"lr": options.lr, "weight_decay": options.weight_decay, "prox": options.prox}
+def common_defaults(options: Options) -> Group:
+    return {name: options.get(name) for name in ("lr", "weight_decay", "prox")}
 
 
 class SGDRule(Rule):
     """`torch.optim.SGD`'s update, and then the group's proximal step."""
 
-    def __init__(self, options: RuleOptions, momentum: float) -> None:
+    def __init__(self, options: Options, momentum: float) -> None:
         """`momentum` is the algorithm's default."""
-        chosen = momentum if options.momentum is None else options.momentum
+        chosen = momentum if options.get("momentum") is None else options.get("momentum")
         self.defaults = common_defaults(options) | {"momentum": chosen}
 
     def check(self, group: Group) -> None:

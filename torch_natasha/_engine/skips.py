@@ -1,11 +1,9 @@
 """A rare batch with a NaN is left out. Many of them are a dead run, which must not look healthy."""
 
-from __future__ import annotations
-
-from .._context import Context
-from .._groups import parameters
-from .._oracle.errors import NonFiniteError
-from .._vectors import local
+from .._base.groups import parameters
+from .._base.vectors import local
+from .._replay.errors import NonFiniteError
+from .context import Context
 
 _FIRST_STEPS = 50  # Before these, a few bad batches may just have been drawn again and again.
 _PATIENCE = 50  # Steps to wait for one of the user's own gradients to show the cause.

@@ -1,15 +1,13 @@
 """Updates on plain gradients, before an algorithm's own begin."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._context import Context, Phase
-from .._estimators.average import Average
-from .._estimators.corrected import change
-from .._oracle import Batch
+from .._replay import Batch
+from .context import Context, Phase
+from .estimators.average import Average
+from .estimators.corrected import change
 from .mover import Mover
 from .options import Options
 

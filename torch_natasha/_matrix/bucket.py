@@ -1,8 +1,6 @@
 """Weights of one shape, which are stepped as a single stack of matrices and share every kernel."""
 
 # The private names here are torch's foreach operations.
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,13 +1,11 @@
 """NatashaW's checkpoints, which are AdamW's with a few more options in each group."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor
 
-from .._checkpoints import FORMAT, Saved, check_version
-from .._groups import HEADER, Group
+from .._base.checkpoints import FORMAT, Saved, check_version
+from .._base.groups import HEADER, Group
 from .migration import migrate_group
 
 # AdamW needs a number where we have None. This one is about the floor of our divisor in float32.

@@ -1,7 +1,5 @@
 """Wrappers that hand an optimizer flat vectors, in which no matrix can be found."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Sequence
 
@@ -9,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parameter import is_lazy
 
-from .._groups import Group, parameters
+from .._base.groups import Group, parameters
 
 FSDP1 = "FullyShardedDataParallel (FSDP1)"
 _MARKS = {

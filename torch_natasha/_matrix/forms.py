@@ -1,17 +1,15 @@
 """All of a step that follows from a weight's shape and options: its chunks, dtypes and state."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._memory import Layout
-from .._precision import has_coarse_products
-from .._vectors import local, wide
+from .._base.groups import Group
+from .._base.memory import Layout
+from .._base.precision import has_coarse_products
+from .._base.vectors import local, wide
 from .bucket import Form, Window
 from .geometry import COLUMNS, ROWS, STACK, Geometry, geometry_of
 from .polar import iteration_dtype

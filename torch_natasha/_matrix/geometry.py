@@ -3,8 +3,6 @@
 A line is one of the many short vectors of a matrix: a row of a tall one, or a column of a wide one.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -14,8 +12,8 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._shards import Split, all_reduce_, own_indices, splits_of
-from .._vectors import real_shape
+from .._base.shards import Split, all_reduce_, own_indices, splits_of
+from .._base.vectors import real_shape
 from .shapes import Reading
 
 STACK, ROWS, COLUMNS = 0, 1, 2

@@ -2,8 +2,6 @@
 
 # The private names here are torch's foreach operations.
 # ruff: noqa: SLF001
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -11,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._shards import all_reduce_
+from .._base.shards import all_reduce_
 from .bucket import Cohort, Number
 
 

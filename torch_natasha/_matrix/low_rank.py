@@ -1,7 +1,5 @@
 """The cheap way to flatten a spectrum: lower its top few singular values to the last of them."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,15 +1,13 @@
 """Checkpoints of formats 2 and 3, whose rules kept one mean square for a whole matrix."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._shards import own_part, sharded_like
-from .._vectors import as_kind_of, as_real, local
+from .._base.groups import Group
+from .._base.shards import own_part, sharded_like
+from .._base.vectors import as_kind_of, as_real, local
 
 _SIDES = ("left_", "right_", "rows_", "columns_", "exp_avg_sq_")
 _RETIRED = {

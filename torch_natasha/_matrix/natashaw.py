@@ -1,7 +1,5 @@
 """NatashaW: AdamW's interface around the update in `rule.py`."""
 
-from __future__ import annotations
-
 import copy
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,13 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .._checkpoints import FORMAT, Saved, indexed, is_probe
-from .._checks import FLAG, NONE, check
-from .._groups import CheckedOptions, Group, parameters
-from .._private import never_compiled
-from .._vectors import local
+from .._base.checkpoints import FORMAT, Saved, indexed, is_probe
+from .._base.checks import FLAG, NONE, check
+from .._base.groups import CheckedOptions, Group, parameters
+from .._base.private import never_compiled
+from .._base.vectors import local
 from . import checkpoints, schedule
-from .execution import execute
 from .flattened import refuse_flattened
 from .gradients import Request, Survey
 from .migration import migrate_slot
@@ -25,7 +22,7 @@ from .options import check_group
 from .plan import Order, Plan
 from .state import loaded
 from .stats import LayerStats, NatashaWStats, layer_stats
-from .stepper import Stepper, gradients_of
+from .stepper import Stepper, execute, gradients_of
 
 _REFUSED = {
     "amsgrad": "it keeps no maximum of the second moment",

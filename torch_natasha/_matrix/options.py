@@ -1,14 +1,12 @@
 """The options of a parameter group that both optimizers have."""
 
-from __future__ import annotations
-
 from collections.abc import Sized
 from typing import Annotated
 
 import torch
 
-from .._checks import BELOW_ONE, COUNT, FLAG, LEARNING_RATE, NONE, NONNEGATIVE, Range, check
-from .._groups import Group
+from .._base.checks import BELOW_ONE, COUNT, FLAG, LEARNING_RATE, NONE, NONNEGATIVE, Range, check
+from .._base.groups import Group
 
 _BETAS = Range(
     "a pair of numbers in [0, 1)",

@@ -4,8 +4,6 @@ A plan lasts for one step, so that nothing but `opt.state` holds the state. What
 without the tensors is planned once, in `forms.py`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._groups import Group, parameters
-from .._private import mark_static_address
-from .._shards import placed_like
-from .._vectors import local, wide
+from .._base.groups import Group, parameters
+from .._base.private import mark_static_address
+from .._base.shards import placed_like
+from .._base.vectors import local, wide
 from .bucket import Bucket, Cohort, Numbers
 from .forms import Forms, Kind
 from .gradients import Request
@@ -69,8 +67,8 @@ def plan(
     for group in groups:
         params = group["params"]
         chosen = [p for p in params if id(p) in with_gradients or (compiled and _may_train(p))]
-        for cohort in _sorted_by_kind(chosen):
-            kinds = [(forms.kind(alike[0], group, order.by_width, size), alike) for alike in cohort]
+        for shapes in _sorted_by_kind(chosen):
+            kinds = [(forms.kind(alike[0], group, order.by_width, size), alike) for alike in shapes]
             sorted_out.append((group, kinds))
     on_host = not any(group["capturable"] for group in groups)
     on_host &= all(kinds[0][1][0].is_cpu for _, kinds in sorted_out)

@@ -4,14 +4,12 @@ It takes Muon's five Newton-Schulz steps. Each multiplies the matrix by a polyno
 Gram matrix, so several steps can be taken on the Gram matrix alone, and applied in one product.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._precision import has_coarse_products
+from .._base.precision import has_coarse_products
 from .chunks import Chunks
 from .geometry import COLUMNS, ROWS, Geometry
 

@@ -4,8 +4,6 @@ The noise is a hash of the step and the position. So replicas agree, a resumed r
 and no generator is involved.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

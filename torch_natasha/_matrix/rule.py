@@ -5,8 +5,6 @@ is a row of a tall matrix, or a column of a wide one. Large tensors are overwrit
 early as can be, since the memory that a step borrows decides how many weights share a kernel.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -5,15 +5,13 @@ user gave, and "scheduled_lr" our copy of "lr", by which a write from outside is
 counts its own "schedule_step", so that a weight without a gradient does not fall behind.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
+from .._base.groups import Group
 
 _WARM_UP = 0.03
 _GRACE = 0.01  # A loop that is off by a few steps may still end, and save its model.

@@ -3,8 +3,6 @@
 A wrong reading costs some of the gain over AdamW, and never memory or correctness.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from enum import Enum

@@ -1,7 +1,5 @@
 """A rare step with a NaN is skipped. Many of them are a dead run, which must not look healthy."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter, deque
 from typing import Any, NamedTuple

@@ -4,18 +4,16 @@ They are AdamW's, and all start at zero, so zeroing them starts a weight anew. T
 checkpoint format.
 """
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._memory import Layout, misfit
-from .._shards import own_part, sharded_like
-from .._vectors import as_real, local, wide
+from .._base.groups import Group
+from .._base.memory import Layout, misfit
+from .._base.shards import own_part, sharded_like
+from .._base.vectors import as_real, local, wide
 from .geometry import COLUMNS, ROWS, STACK, geometry_of
 from .migration import is_retired, migrate_slot
 from .shapes import Reading, reading

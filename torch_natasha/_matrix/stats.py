@@ -1,15 +1,13 @@
 """What NatashaW reports. Each layer's step is computed again when asked for, and never recorded."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._groups import Group
-from .._vectors import local
+from .._base.groups import Group
+from .._base.vectors import local
 from .forms import Forms
 from .gradients import Request
 from .plan import Order, plan

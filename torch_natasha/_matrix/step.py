@@ -2,8 +2,6 @@
 
 # The private names here are torch's foreach operations.
 # ruff: noqa: SLF001
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,18 +1,22 @@
 """What both optimizers do around a step, on the host."""
 
-from __future__ import annotations
-
+import warnings
 from collections.abc import MutableMapping
+from functools import cached_property
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._groups import Group, is_being_captured, parameters
+from .._base.groups import Group, is_being_captured, parameters
+from .._base.private import never_compiled, not_compiled_itself
 from .flattened import Fsdp1Watch
 from .forms import Forms
 from .gradients import Survey
 from .plan import Gradients, Order, Plan, plan
 from .skips import Skips
 from .state import Slot
+from .step import step_all
 from .weights import Weights
 
 
@@ -68,3 +72,40 @@ def _refuse_uncapturable(groups: list[Group]) -> None:
                 "A CUDA graph is capturing step(), and would freeze the value of an lr or a beta "
                 "that is a CPU tensor. With capturable=True, put that tensor on the GPU."
             )
+
+
+class _Compiler:
+    def __init__(self) -> None:
+        self.works = True
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return torch.compile(step_all, dynamic=False)
+
+    @never_compiled
+    def run(self, plan: Plan) -> Survey:
+        if self.works:
+            try:
+                return self._compiled(plan.cohorts, plan.request)
+            except Exception as error:
+                # The compiler's errors come before its code has run, so nothing has changed yet.
+                if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
+                    raise
+                self.works = False
+                warnings.warn(
+                    "fused=True could not compile the update, so it runs eagerly. Install a C++ "
+                    f"compiler, or Triton for a GPU. ({str(error).strip().splitlines()[0]})",
+                    stacklevel=2,
+                )
+        return step_all(plan.cohorts, plan.request)
+
+
+_compiler = _Compiler()
+
+
+@not_compiled_itself
+def execute(plan: Plan | None) -> Survey | None:
+    """Under `torch.compile`, the only frame that gets compiled is the one with all the tensors."""
+    if plan is None or not plan.cohorts:
+        return None
+    return _compiler.run(plan) if plan.fused else step_all(plan.cohorts, plan.request)

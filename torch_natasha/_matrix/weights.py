@@ -1,14 +1,12 @@
 """The parameters that an optimizer was given: their names, and whether they still have shapes."""
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._groups import Group, parameters
+from .._base.groups import Group, parameters
 from .flattened import refuse_flat_replacement, refuse_flattened
 from .shapes import Reading, reading
 from .state import rank_of

@@ -1,7 +1,5 @@
 """NatashaK's factor on each weight's update, by which one learning rate serves any width."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A fixed objective, as a function of one flat vector."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._oracle import Batch, Oracle
-from .._theory import count_batches
-from .._vectors import Vector
+from .._base.vectors import Vector
+from .._engine.theory import count_batches
+from .._replay import Batch, Oracle
 
 
 @dataclass

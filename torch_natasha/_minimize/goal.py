@@ -1,17 +1,15 @@
 """Where a run of `minimize` ends, the verdict on that point, and the way on from a saddle."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 from tqdm.auto import tqdm
 
-from .._curvature.eigenpair import Estimate
-from .._diagnostics.certify import Certificate, examine
-from .._line_search import Line
-from .._oracle import Oracle
-from .._theory import count_batches
+from .._curvature.certify import Certificate, examine
+from .._curvature.estimates import Estimate
+from .._engine.theory import count_batches
+from .._replay import Oracle
+from .._replay.line_search import Line
 
 ESCAPE_PASSES = 25  # The most that `step_along` takes.
 _BASIS = 20

@@ -1,15 +1,13 @@
 """Natasha with full snapshots, at a learning rate that follows the measured smoothness."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 from .._curvature import constants
-from .._diagnostics.certify import Certificate
-from .._diagnostics.session import Hvp, refuse_randomness
-from .._oracle.errors import NonFiniteError
-from .._theory import count_batches
+from .._curvature.certify import Certificate
+from .._curvature.session import Hvp, refuse_randomness
+from .._engine.theory import count_batches
+from .._replay.errors import NonFiniteError
 from .goal import ESCAPE_PASSES, Goal, step_along
 from .natasha_run import Natasha2, Natasha15, Run
 from .pruning import least_steps

@@ -1,18 +1,18 @@
 """`minimize`: its arguments, and the choice of a method."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
-from .._checks import COUNT, FLAG, NONE, NONNEGATIVE, POSITIVE, check, one_of
+from .._base.checks import COUNT, FLAG, NONE, NONNEGATIVE, POSITIVE, check, one_of
+from .._base.groups import listed
+from .._base.progress import progress_bar
 from .._curvature import constants
-from .._diagnostics.certify import Certificate
-from .._diagnostics.session import Hvp, progress_bar, refuse_prox
-from .._oracle import Objective
-from .._oracle.oracle import HVP
-from .._theory import count_batches, listed
+from .._curvature.certify import Certificate
+from .._curvature.session import Hvp, refuse_prox
+from .._engine.theory import count_batches
+from .._replay import Objective
+from .._replay.oracle import HVP
 from .goal import Goal
 from .measured import by_measurement
 from .quasi_newton import by_quasi_newton
@@ -26,7 +26,7 @@ def minimize(
     grad_tol: float,
     curvature_tol: float | None,
     max_evaluations: int | None = None,
-    method: Literal["natashak", "natasha2", "natasha15"] | None = None,
+    method: Literal["quasi-newton", "natasha2", "natasha15"] | None = None,
     theory: bool = False,
     smoothness: float | None = None,
     hessian_lipschitz: float | None = None,
@@ -52,18 +52,18 @@ def minimize(
             `is_local_minimum` is False, and `converged` says whether the gradient met `grad_tol`.
         max_evaluations: The budget in batch gradients, with a Hessian-vector product counted as
             two and the certificate included. By default 2,000 passes, and at least 50,000.
-        method: "natashak" is this project's own preconditioned quasi-Newton method. "natasha2"
+        method: "quasi-newton" is this project's own preconditioned method. "natasha2"
             runs `Natasha2` with a step size from the measured L, and "natasha15" is Algorithm 4,
-            which seeks only a small gradient. By default "natashak"; with `theory` or any of the
-            paper's constants, "natasha2".
+            which seeks only a small gradient. By default "quasi-newton"; with `theory` or any of
+            the paper's constants, "natasha2".
         theory: Run `from_theory`'s algorithm until the budget ends, then prune. Its worst-case
             constants make it far slower.
         smoothness: L. Like the next two, it is estimated if it is needed and not given.
         hessian_lipschitz: L2.
         variance: V, of one batch's gradient.
         sigma: The bound on negative curvature for "natasha15" with `theory`; by default L.
-        memory_limit: The bytes that "natashak" may fill with batch gradients, its preconditioner
-            and quasi-Newton estimates; by default 1 GiB.
+        memory_limit: The bytes that "quasi-newton" may fill with batch gradients, its
+            preconditioner and its estimates of the Hessian; by default 1 GiB.
         weight_decay, hvp, seed, progress: As for `min_eigenpair`.
 
     Example:
@@ -73,18 +73,18 @@ def minimize(
     """
     check("grad_tol", grad_tol, POSITIVE)
     check("curvature_tol", curvature_tol, POSITIVE | NONE)
-    check("method", method, one_of("natashak", "natasha2", "natasha15") | NONE)
+    check("method", method, one_of("quasi-newton", "natasha2", "natasha15") | NONE)
     check("theory", theory, FLAG)
     check("memory_limit", memory_limit, NONNEGATIVE)
     given = {"smoothness": smoothness, "hessian_lipschitz": hessian_lipschitz, "variance": variance}
     given["sigma"] = sigma
     of_paper = [name for name, value in given.items() if check(name, value, POSITIVE | NONE)]
     of_paper += ["theory"] * theory
-    method = method or ("natasha2" if of_paper else "natashak")
-    if method == "natashak" and of_paper:
+    method = method or ("natasha2" if of_paper else "quasi-newton")
+    if method == "quasi-newton" and of_paper:
         raise ValueError(
             f'method must be "natasha2" or "natasha15" with {of_paper[0]}: no theorem covers '
-            f'"natashak", which measures what it needs. Leave out method or {of_paper[0]}.'
+            f'"quasi-newton", which measures what it needs. Leave out method or {of_paper[0]}.'
         )
     if theory and method == "natasha2" and curvature_tol is None:
         raise ValueError(
@@ -107,7 +107,7 @@ def minimize(
     }
     with progress_bar(progress, desc="minimize", unit="gradient", total=budget) as bar:
         goal = Goal(grad_tol, curvature_tol, budget, bar, progress)
-        if method == "natashak":
+        if method == "quasi-newton":
             return by_quasi_newton(groups, goal, memory_limit=memory_limit, **options)
         options |= {"smoothness": smoothness, "hessian_lipschitz": hessian_lipschitz}
         options["escapes"] = method == "natasha2"

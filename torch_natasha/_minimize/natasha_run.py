@@ -1,14 +1,12 @@
 """What the whole runs of Natasha share: a budget, the pruning and the certificate."""
 
-from __future__ import annotations
-
 import math
 
-from .._context import Phase
-from .._diagnostics.certify import Certificate
+from .._base.vectors import Vector
+from .._curvature.certify import Certificate
+from .._engine.context import Phase
 from .._engine.driver import Solo
-from .._theory import count_batches
-from .._vectors import Vector
+from .._engine.theory import count_batches
 from ..optimizers import natasha2, natasha15
 from ..optimizers.natasha2 import safe_zone_gradient
 from .goal import Goal

@@ -1,15 +1,13 @@
 """A preconditioner from the covariance of sample gradients, in Kronecker factors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._precision import product
-from .._vectors import Space, real_shape
+from .._base.precision import product
+from .._base.vectors import Space, real_shape
 
 RANK = 128
 _COPIES = 4  # Of its directions, that a Kronecker factor holds while it is fitted.

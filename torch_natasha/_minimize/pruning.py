@@ -1,11 +1,9 @@
 """SGD3 (Allen-Zhu, "How To Make the Gradients Small Stochastically"), the papers' last step."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
-from .._vectors import Vector
+from .._base.vectors import Vector
 
 Gradient = Callable[[Vector], Vector]
 

@@ -1,15 +1,13 @@
 """`minimize`'s own method: line searches along quasi-Newton directions, and a way off saddles."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
-from .._diagnostics.certify import Certificate
-from .._diagnostics.session import Hvp, examining, refuse_randomness
-from .._oracle import Objective, Oracle
-from .._oracle.audit import MOST_COST
-from .._theory import count_batches
+from .._curvature.certify import Certificate
+from .._curvature.session import Hvp, examining, refuse_randomness
+from .._engine.theory import count_batches
+from .._replay import Objective, Oracle
+from .._replay.products import MOST_COST
 from .finite_sum import FiniteSum, Point
 from .goal import ESCAPE_PASSES, Goal, step_along
 from .preconditioner import affordable_rank

@@ -1,13 +1,11 @@
 """Keeps a run from leaving the weights worse than it found them."""
 
-from __future__ import annotations
-
 import math
 
 from typing_extensions import Self
 
-from .._oracle import Oracle
-from .._vectors import Space
+from .._base.vectors import Space
+from .._replay import Oracle
 
 
 def rounding(space: Space, loss: float) -> float:

@@ -1,14 +1,12 @@
 """Quasi-Newton estimates of the inverse Hessian, from steps and the changes in the gradient."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._precision import product
+from .._base.precision import product
 from .finite_sum import FiniteSum, Point
 
 _PENDING = 64  # Terms that wait to be added to a dense matrix, in one product.

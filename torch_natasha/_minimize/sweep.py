@@ -1,16 +1,14 @@
 """Search directions from one pass of preconditioned, variance-reduced updates."""
 
-from __future__ import annotations
-
 import math
 from itertools import islice
 
 import torch
 from torch import Tensor
 
+from .._base.vectors import Vector
 from .._curvature.lanczos import lanczos
-from .._oracle import Batch
-from .._vectors import Vector
+from .._replay import Batch
 from .finite_sum import FiniteSum, Point
 from .preconditioner import Kronecker
 from .secants import Pairs

@@ -1,13 +1,11 @@
 """Algorithms 4 and 5 of Natasha 2 as whole runs, with the theorems' constants."""
 
-from __future__ import annotations
-
 from typing import Any
 
+from .._base.groups import listed
 from .._curvature import constants
-from .._diagnostics.certify import Certificate
-from .._diagnostics.session import Hvp, refuse_randomness
-from .._theory import listed
+from .._curvature.certify import Certificate
+from .._curvature.session import Hvp, refuse_randomness
 from ..optimizers.natasha2 import PENALISED
 from .goal import Goal
 from .natasha_run import Natasha2, Natasha15, Run

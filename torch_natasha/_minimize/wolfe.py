@@ -1,7 +1,5 @@
 """A line search for Wolfe's conditions, which goes on where rounding hides the loss's fall."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._oracle import frameworks as _frameworks
+from .._replay import frameworks as _frameworks
 from . import _lightning
 
 

@@ -1,12 +1,10 @@
 """Lightning's closure, recognised by its shape so that Lightning need not be imported."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 
-from .._oracle import ReplayError
-from .._oracle.frameworks import Adapted, Closure
+from .._replay import ReplayError
+from .._replay.frameworks import Adapted, Closure
 
 HINT = 'Lightning passes no closure with precision="16-mixed": use "bf16-mixed".'
 

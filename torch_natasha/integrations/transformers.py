@@ -1,7 +1,5 @@
 """A `transformers.Trainer` whose loop, which passes no closure, suits our optimizers."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 from dataclasses import dataclass
@@ -12,8 +10,8 @@ from torch import Tensor
 
 from .._engine.optimizer import Optimizer
 from .._matrix.natashaw import NatashaW
-from .._oracle import Objective
-from .._oracle.sizes import guess_size
+from .._replay import Objective
+from .._replay.sizes import guess_size
 
 try:
     import transformers

@@ -1,16 +1,14 @@
 """Accelerated alternating minimization."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._checks import CALLABLE, NONE, Count, check
+from .._base.checks import CALLABLE, NONE, Count, check
+from .._base.groups import Group, learning_rate
+from .._base.vectors import Vector
 from .._engine.options import takes
-from .._groups import Group, learning_rate
-from .._line_search import Line, conjugate
-from .._vectors import Vector
+from .._replay.line_search import Line, conjugate
 from . import agmsdr
 
 

@@ -1,16 +1,14 @@
 """SGD that estimates the smoothness as it goes."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from .._checks import LearningRate, NonNegative, Positive
+from .._base.checks import LearningRate, NonNegative, Positive
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._line_search import Line, measure
-from .._oracle import Batch
-from .._oracle.intake import Needs
+from .._replay import Batch
+from .._replay.intake import Needs
+from .._replay.line_search import Line, measure
 
 _LONGEST = 2.0**40  # Times `lr`. Where the gradient is zero every step passes the test.
 

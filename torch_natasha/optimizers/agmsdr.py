@@ -1,22 +1,19 @@
 """The accelerated gradient method with small-dimensional relaxation."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from .._checks import Count, LearningRate
+from .._base.checks import Count, LearningRate
+from .._base.vectors import Vector
 from .._engine.optimizer import Optimizer
-from .._engine.options import SearchedStepOptions, takes
-from .._line_search import Line, SampleOptions, measure
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._rest import Rest, is_rounding
-from .._vectors import Vector
+from .._engine.options import DecayOptions, takes
+from .._replay import Batch
+from .._replay.intake import Needs
+from .._replay.line_search import Line, Rest, SampleOptions, is_rounding, measure
 
 
 @dataclass
-class Options(SampleOptions, SearchedStepOptions):
+class Options(SampleOptions, DecayOptions):
     lr: LearningRate = 1.0
     _: KW_ONLY
     search_steps: Count = 20

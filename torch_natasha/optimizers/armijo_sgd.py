@@ -1,15 +1,13 @@
 """SGD with Armijo's line search."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass
 
-from .._checks import Fraction, LearningRate
+from .._base.checks import Fraction, LearningRate
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._line_search import Line, measure
-from .._oracle import Batch
-from .._oracle.intake import Needs
+from .._replay import Batch
+from .._replay.intake import Needs
+from .._replay.line_search import Line, measure
 
 
 @dataclass

@@ -1,31 +1,27 @@
 """MARS."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from .._checks import NonNegative, Positive
-from .._context import Context
+from .._base.checks import NonNegative, Positive
+from .._base.groups import Group, learning_rate
+from .._base.vectors import Vector, descend_
 from .._engine.base_rule import BaseRule
+from .._engine.context import Context
 from .._engine.driver import Closure
 from .._engine.optimizer import Optimizer
-from .._engine.options import RuleOptions, refused, takes
-from .._groups import Group, learning_rate
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._vectors import Vector, descend_
-
-_OF_BASE = "takes it from its base rule, as in base=partial(torch.optim.SGD, momentum=0.9)"
+from .._engine.options import Base, ClipOptions, DecayOptions, takes
+from .._replay import Batch
+from .._replay.intake import Needs
 
 
 @dataclass(kw_only=True)
-class Options(RuleOptions):
+class Options(ClipOptions, DecayOptions):
     max_grad_norm: Positive | None = 1.0
-    momentum: float | None = field(default=None, init=False, metadata=refused(_OF_BASE, 0))
+    base: Base | None = None
     gamma: NonNegative = 0.025
     exact: bool | None = None
     clip: Literal["global", "tensor"] = "global"
@@ -80,6 +76,7 @@ class MARS(Optimizer):
     Cost: two gradients per update, or one. Memory: 3 times the parameters, AdamW's state included.
 
     Args:
+        base: Another optimizer to step by: its class, or any callable from groups to an optimizer.
         gamma: The strength of the correction.
         exact: True evaluates g(previous x) on the same batch. False reuses the previous batch's
             gradient, and works in an unchanged loop. The default is True if the first step has a

@@ -1,7 +1,5 @@
 """Natasha 1.5."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,17 +7,17 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import check_positive, require
-from .._context import Phase
+from .._base.checks import check_positive, require
+from .._base.vectors import Vector
+from .._engine.context import Phase
+from .._engine.epochs.plan import GrowingPlan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.epochs.sub_epochs import MOMENTUM, RetractionOptions, SubEpochs
+from .._engine.estimators.corrected import Anchored
 from .._engine.optimizer import Optimizer
 from .._engine.options import ProxOptions, takes
-from .._epochs.plan import GrowingPlan
-from .._epochs.snapshots import Epochs
-from .._epochs.sub_epochs import MOMENTUM, RetractionOptions, SubEpochs
-from .._estimators.corrected import Anchored
-from .._oracle import Batch
-from .._theory import sample_size
-from .._vectors import Vector
+from .._engine.theory import sample_size
+from .._replay import Batch
 
 
 @dataclass(kw_only=True)

@@ -1,7 +1,5 @@
 """Natasha 2."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,15 +7,15 @@ from typing import Any, Literal
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import check_positive, require
-from .._context import Phase
+from .._base.checks import check_positive, require
+from .._base.groups import listed
+from .._base.vectors import Vector
+from .._engine.context import Phase
+from .._engine.epochs.escapes import EscapeOptions, Escapes, papers_search
+from .._engine.epochs.sub_epochs import RetractionOptions
 from .._engine.options import RuleOptions, takes
-from .._epochs.escapes import EscapeOptions, Escapes, papers_search
-from .._epochs.sub_epochs import RetractionOptions
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._theory import listed
-from .._vectors import Vector
+from .._replay import Batch
+from .._replay.intake import Needs
 from . import natasha15
 from .natasha15 import epoch_from_theory
 

@@ -1,7 +1,5 @@
 """NatashaK."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator
@@ -11,35 +9,32 @@ from typing import Any, Literal
 
 import torch
 
-from .._checks import Count, LearningRate, NonNegative
-from .._context import Phase
+from .._base.checks import Count, LearningRate, NonNegative
+from .._base.groups import Group
+from .._base.private import never_compiled
 from .._curvature.options import SearchOptions
 from .._engine import options as shared
+from .._engine.context import Phase
 from .._engine.driver import Closure
+from .._engine.epochs.escapes import Escapes
+from .._engine.epochs.plan import EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.epochs.stall import Reading, StallOptions, Windows
+from .._engine.estimators.corrected import Anchored
 from .._engine.optimizer import Optimizer
 from .._engine.options import takes
 from .._engine.preconditioned import PreconditionedRule
-from .._epochs.escapes import Escapes
-from .._epochs.plan import EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._epochs.stall import Reading, StallOptions
-from .._epochs.windows import Windows
-from .._estimators.corrected import Anchored
-from .._groups import Group
+from .._engine.stats import Stats
 from .._matrix import plan as planning
 from .._matrix import schedule
-from .._matrix.execution import execute
 from .._matrix.gradients import Request, Survey
 from .._matrix.options import Betas, Rank, StateDtype
-from .._matrix.stepper import gradients_of
-from .._oracle import Batch
-from .._oracle.errors import ShardingError
-from .._oracle.failures import prevents_replay
-from .._oracle.intake import Needs
-from .._oracle.ranks import Ranks
-from .._oracle.wrappers import is_distributed
-from .._private import never_compiled
-from .._stats import Stats
+from .._matrix.stepper import execute, gradients_of
+from .._replay import Batch
+from .._replay.errors import ShardingError, prevents_replay
+from .._replay.intake import Needs
+from .._replay.ranks import Ranks
+from .._replay.wrappers import is_distributed
 
 _PER_GROUP = (
     "lr",
@@ -76,7 +71,7 @@ class _Rule:
 
 
 @dataclass
-class Options(SearchOptions, StallOptions, EpochOptions, shared.Options, _Rule):
+class Options(SearchOptions, StallOptions, EpochOptions, shared.ClipOptions, shared.Options, _Rule):
     lr: LearningRate = 0.02
 
     unsaved = (*shared.Options.unsaved, *_PER_GROUP)

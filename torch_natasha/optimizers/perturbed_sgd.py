@@ -1,7 +1,5 @@
 """Perturbed SGD."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,13 +8,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import NONNEGATIVE, Count, NonNegative, Positive, check, check_positive
+from .._base.checks import NONNEGATIVE, Count, NonNegative, Positive, check, check_positive
+from .._base.groups import count_weights, learning_rate, listed
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._groups import learning_rate
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._theory import count_weights, listed
+from .._replay import Batch
+from .._replay.intake import Needs
 
 _PUSH = 1e-4  # How far the default noise moves the weights in a step, over their size.
 

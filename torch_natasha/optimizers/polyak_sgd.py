@@ -1,14 +1,12 @@
 """SGD with Polyak's step size."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass
 
-from .._checks import Finite, LearningRate, Positive
+from .._base.checks import Finite, LearningRate, Positive
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._oracle import Batch
-from .._oracle.intake import Needs
+from .._replay import Batch
+from .._replay.intake import Needs
 
 
 @dataclass

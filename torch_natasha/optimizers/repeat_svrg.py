@@ -1,7 +1,5 @@
 """RepeatSVRG."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +7,16 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import Count, Positive, Probability, check_positive, require
-from .._context import Phase
+from .._base.checks import Count, Positive, Probability, check_positive, require
+from .._engine.context import Phase
+from .._engine.epochs.plan import FiniteSumOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.epochs.sub_epochs import PULL, pulls
+from .._engine.estimators.corrected import Anchored
 from .._engine.optimizer import Optimizer
 from .._engine.options import ProxOptions, takes
-from .._epochs.plan import FiniteSumOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._epochs.sub_epochs import PULL, pulls
-from .._estimators.corrected import Anchored
-from .._oracle import Batch, Objective
-from .._theory import count_batches
+from .._engine.theory import count_batches
+from .._replay import Batch, Objective
 
 
 @dataclass(kw_only=True)

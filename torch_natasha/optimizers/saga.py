@@ -1,24 +1,22 @@
 """SAGA."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import COUNT, NONE, Positive, check, check_positive
-from .._context import Phase
+from .._base.checks import Positive, check_positive
+from .._base.groups import listed, parameters
+from .._engine.context import Phase
+from .._engine.epochs.plan import FiniteSumOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.estimators.average import Summary
+from .._engine.estimators.table import Table
 from .._engine.optimizer import Optimizer
 from .._engine.options import ProxOptions, takes
-from .._epochs.plan import FiniteSumOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._estimators.average import Summary
-from .._estimators.table import Table
-from .._groups import parameters
-from .._oracle import Batch, Objective
-from .._theory import count_batches, has_prox, listed
+from .._engine.theory import count_batches, has_prox
+from .._replay import Batch, Objective
 
 
 @dataclass(kw_only=True)
@@ -103,19 +101,14 @@ class SAGA(Optimizer):
         *,
         objective: Objective,
         smoothness: float,
-        batch_size: int | None = None,
         **options: Any,
     ) -> Self:
         """The n^(2/3) bound for n batches: lr = 1 / (3 L n^(2/3)).
 
-        A proximal term gets lr = 1 / (5 L n), whose bound is gradient descent's.
-
-        Args:
-            batch_size: Has no effect. The theorem for minibatches draws them anew from a table of
-                single samples, and so does not cover these fixed batches.
+        A proximal term gets lr = 1 / (5 L n), whose bound is gradient descent's. The theorem for
+        minibatches draws them anew from single samples, and so does not cover fixed batches.
         """
         check_positive(smoothness=smoothness)
-        check("batch_size", batch_size, COUNT | NONE)
         params, batches = listed(params), count_batches(objective)
         slowdown = 5 * batches if has_prox(params, options) else 3 * batches ** (2 / 3)
         theory: dict[str, Any] = {"lr": 1 / (slowdown * smoothness)}

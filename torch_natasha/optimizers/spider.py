@@ -1,7 +1,5 @@
 """Spider."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +8,16 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import Positive, check_positive
-from .._context import Phase
+from .._base.checks import Positive, check_positive
+from .._base.vectors import Vector
+from .._engine.context import Phase
+from .._engine.epochs.plan import EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.estimators.corrected import Recursive
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._epochs.plan import EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._estimators.corrected import Recursive
-from .._oracle import Batch
-from .._theory import count_batches, sample_size
-from .._vectors import Vector
+from .._engine.theory import count_batches, sample_size
+from .._replay import Batch
 
 
 @dataclass(kw_only=True)

@@ -1,22 +1,20 @@
 """SpiderBoost."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import check_positive
-from .._context import Phase
+from .._base.checks import check_positive
+from .._engine.context import Phase
+from .._engine.epochs.plan import EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.estimators.corrected import Recursive
 from .._engine.optimizer import Optimizer
 from .._engine.options import ProxOptions, takes
-from .._epochs.plan import EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._estimators.corrected import Recursive
-from .._oracle import Batch, Objective
-from .._theory import require_batch_size
+from .._engine.theory import require_batch_size
+from .._replay import Batch, Objective
 
 
 @dataclass(kw_only=True)

@@ -1,7 +1,5 @@
 """Spider-SFO+."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +8,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import Count, check_positive
-from .._context import Phase
+from .._base.checks import Count, check_positive
+from .._base.groups import listed
+from .._engine.context import Phase
+from .._engine.epochs.escapes import EscapeOptions, Escapes, papers_search
 from .._engine.options import takes
-from .._epochs.escapes import EscapeOptions, Escapes, papers_search
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._theory import listed
+from .._replay import Batch
+from .._replay.intake import Needs
 from . import spider
 from .spider import spider_from_theory
 

@@ -1,7 +1,5 @@
 """Spider-SZO."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,13 +7,14 @@ from typing import Any, Literal
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import COUNT, Count, Positive, check, check_positive
-from .._context import Phase
+from .._base.checks import COUNT, Count, Positive, check, check_positive
+from .._base.groups import count_weights, listed
+from .._engine.context import Phase
+from .._engine.estimators.zeroth_order import Differenced, Scheme
 from .._engine.options import takes
-from .._estimators.zeroth_order import Differenced, Scheme
-from .._oracle import Batch, Objective
-from .._oracle.intake import Needs
-from .._theory import count_batches, count_weights, listed
+from .._engine.theory import count_batches
+from .._replay import Batch, Objective
+from .._replay.intake import Needs
 from . import spider
 
 

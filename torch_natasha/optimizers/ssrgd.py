@@ -1,7 +1,5 @@
 """SSRGD."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +8,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import COUNT, Positive, check, check_positive, require
-from .._context import Phase
+from .._base.checks import COUNT, Positive, check, check_positive, require
+from .._engine.context import Phase
+from .._engine.epochs.plan import Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.epochs.super_epochs import PushOptions, SuperEpochs
+from .._engine.estimators.corrected import Recursive
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._epochs.plan import Plan
-from .._epochs.snapshots import Epochs
-from .._epochs.super_epochs import PushOptions, SuperEpochs
-from .._estimators.corrected import Recursive
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._theory import require_batch_size, sample_size
+from .._engine.theory import require_batch_size, sample_size
+from .._replay import Batch
+from .._replay.intake import Needs
 
 
 @dataclass(kw_only=True)

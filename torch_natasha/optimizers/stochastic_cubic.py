@@ -1,7 +1,5 @@
 """Stochastic cubic regularisation."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,28 +8,28 @@ from typing import Any, NamedTuple
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import Count, NonNegative, Positive, check_positive
-from .._context import Phase
-from .._curvature.eigenpair import Product
+from .._base.checks import BelowOne, Count, NonNegative, Positive, check_positive
+from .._base.groups import count_weights, listed
+from .._base.vectors import Vector
+from .._curvature.estimates import Product
 from .._curvature.options import ProductOptions
+from .._engine.context import Phase
+from .._engine.epochs.plan import ONLINE_BATCHES, EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
 from .._engine.optimizer import Optimizer
-from .._engine.options import Base, RuleOptions, refused, takes
-from .._epochs.plan import ONLINE_BATCHES, EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._theory import count_weights, listed, sample_size
-from .._vectors import Vector
+from .._engine.options import ClipOptions, DecayOptions, takes
+from .._engine.theory import sample_size
+from .._replay import Batch
+from .._replay.intake import Needs
 
-_OWN_STEP = "steps to its model's minimum"
 _MOST_FINAL_STEPS = 100  # Times `solver_steps`. Rounding could keep the final solver from its goal.
 _NOISE = 1e-7  # The default perturbation of g, as a move over the size of the weights.
 
 
 @dataclass(kw_only=True)
-class Options(ProductOptions, EpochOptions, RuleOptions):
+class Options(ProductOptions, EpochOptions, ClipOptions, DecayOptions):
     inner_steps: int = field(default=1, init=False)
-    base: Base | None = field(default=None, init=False, metadata=refused(_OWN_STEP))
+    momentum: BelowOne | None = None
     hessian_lipschitz: Positive | None = None
     smoothness: Positive | None = None
     hessian_batches: Count = 1

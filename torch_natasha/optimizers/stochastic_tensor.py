@@ -1,29 +1,26 @@
 """The stochastic tensor method."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
 
-from .._checks import Count, LearningRate, NonNegative
+from .._base.checks import Count, LearningRate, NonNegative
+from .._base.vectors import Vector
 from .._curvature.options import ProductOptions
 from .._engine.optimizer import Optimizer
-from .._engine.options import SearchedStepOptions, takes
-from .._line_search import SampleOptions, conjugate, measure
-from .._oracle import Batch
-from .._oracle.intake import Needs
-from .._rest import Rest, is_rounding
-from .._vectors import Vector
+from .._engine.options import DecayOptions, takes
+from .._replay import Batch
+from .._replay.intake import Needs
+from .._replay.line_search import Rest, SampleOptions, conjugate, is_rounding, measure
 
 _ACCEPTED, _VERY_GOOD = 0.1, 0.9  # The paper's eta 1 and eta 2.
 _TRIES = 8
 
 
 @dataclass
-class Options(ProductOptions, SampleOptions, SearchedStepOptions):
+class Options(ProductOptions, SampleOptions, DecayOptions):
     lr: LearningRate = 1.0
     _: KW_ONLY
     hessian_batches: Count | None = None

@@ -1,7 +1,5 @@
 """STORM."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +7,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import Positive, check_positive
+from .._base.checks import Positive, check_positive
+from .._engine.estimators.corrected import Recursive
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._estimators.corrected import Recursive
-from .._oracle import Batch
+from .._replay import Batch
 
 
 @dataclass(kw_only=True)

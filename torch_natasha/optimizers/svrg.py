@@ -1,22 +1,21 @@
 """SVRG and alpha-SVRG."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Self
 
-from .._checks import check_positive
-from .._context import Phase
+from .._base.checks import check_positive
+from .._base.groups import listed
+from .._engine.context import Phase
+from .._engine.epochs.plan import EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.estimators.corrected import Anchored, CoefficientOptions
 from .._engine.optimizer import Optimizer
 from .._engine.options import ProxOptions, takes
-from .._epochs.plan import EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._estimators.corrected import Anchored, CoefficientOptions
-from .._oracle import Batch, Objective
-from .._theory import count_batches, has_prox, listed, require_batch_size
+from .._engine.theory import count_batches, has_prox, require_batch_size
+from .._replay import Batch, Objective
 
 
 @dataclass(kw_only=True)

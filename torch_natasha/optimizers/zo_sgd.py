@@ -1,7 +1,5 @@
 """SGD without gradients."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -9,13 +7,13 @@ from typing import Annotated, Literal
 import torch
 from torch import Tensor
 
-from .._checks import COUNT, FRACTION, Count, Positive, Range, check
+from .._base.checks import COUNT, FRACTION, Count, Positive, Range, check
+from .._engine.estimators.zeroth_order import Differenced, Scheme
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._estimators.zeroth_order import Differenced, Scheme
-from .._oracle import Batch
-from .._oracle.batches import Mean
-from .._oracle.intake import Needs
+from .._replay import Batch
+from .._replay.batches import Mean
+from .._replay.intake import Needs
 
 _SPAN = Range(
     "a matrix whose rows are directions",

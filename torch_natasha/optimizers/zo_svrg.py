@@ -1,20 +1,18 @@
 """ZO-SVRG."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 
-from .._checks import Count, Positive
-from .._context import Phase
+from .._base.checks import Count, Positive
+from .._engine.context import Phase
+from .._engine.epochs.plan import EpochOptions, Plan
+from .._engine.epochs.snapshots import Epochs
+from .._engine.estimators.corrected import Anchored
+from .._engine.estimators.zeroth_order import Differenced, Scheme
 from .._engine.optimizer import Optimizer
 from .._engine.options import RuleOptions, takes
-from .._epochs.plan import EpochOptions, Plan
-from .._epochs.snapshots import Epochs
-from .._estimators.corrected import Anchored
-from .._estimators.zeroth_order import Differenced, Scheme
-from .._oracle import Batch
-from .._oracle.intake import Needs
+from .._replay import Batch
+from .._replay.intake import Needs
 
 
 @dataclass(kw_only=True)

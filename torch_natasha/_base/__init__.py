@@ -1,0 +1,1 @@
+"""What all the other folders share: checks, vectors, precision, shards and state."""

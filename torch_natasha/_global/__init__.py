@@ -1,1 +1,0 @@
-"""Searches for the global minimum in a box."""
