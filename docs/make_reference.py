@@ -62,6 +62,10 @@ def shared_arguments() -> list[str]:
     return [*(docstring for docstring, _ in parts.most_common()), CONSTANTS]
 
 
+def own_part(docstring: str) -> str:
+    return inspect.cleandoc(docstring.removesuffix(CONSTANTS)).rstrip()
+
+
 def signature(name: str, value: Any) -> str:
     bare = [
         p.replace(annotation=p.empty)

@@ -33,10 +33,10 @@ class _Probe:
 
     def __init__(self) -> None:
         generator = torch.Generator().manual_seed(0)
-        self._batches = list(torch.randint(40, (6, 8, 5), generator=generator))
+        self._batches = list(torch.randint(300, (6, 8, 5), generator=generator))
 
     def model(self) -> nn.Module:
-        layers = nn.Embedding(40, 6), nn.Conv1d(5, 6, 3), nn.Flatten(), nn.Linear(24, 136)
+        layers = nn.Embedding(300, 6), nn.Conv1d(5, 6, 3), nn.Flatten(), nn.Linear(24, 136)
         head = nn.Tanh(), nn.Linear(136, 40), nn.Tanh(), nn.Linear(40, 40), nn.Linear(40, 5)
         return nn.Sequential(*layers, *head).double()
 
@@ -48,7 +48,7 @@ class _Probe:
             yield from self._batches
 
     def loss(self, model: nn.Module, batch: Tensor) -> Tensor:
-        return F.mse_loss(model(batch), batch.double() / 10)
+        return F.mse_loss(model(batch), batch.double() / 75)
 
     def quality(self, model: nn.Module, split: Split) -> float:
         return sum(self.loss(model, batch).item() for batch in self._batches)

@@ -94,3 +94,13 @@ def test_float32_moments_can_be_asked_for(kind):
 def test_a_state_dtype_without_the_range_of_float32_is_refused(kind):
     with pytest.raises(ValueError, match=r"^state_dtype must be torch\.bfloat16"):
         kind(weights("cpu"), state_dtype=torch.float16)
+
+
+@pytest.mark.parametrize("state_dtype", [torch.bfloat16, torch.float32], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64], ids=str)
+def test_any_weight_takes_any_state(device, dtype, state_dtype):
+    p = torch.zeros(7, 6, dtype=dtype, device=device)
+    p.grad = torch.full_like(p, 3.0)
+    (opt := tn.NatashaW([p], state_dtype=state_dtype)).step()
+    expected = torch.full_like(p, 0.3, dtype=state_dtype)
+    torch.testing.assert_close(opt.state[p]["exp_avg"], expected, rtol=0.01, atol=0)

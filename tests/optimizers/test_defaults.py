@@ -172,3 +172,41 @@ def test_the_logger_writes_the_stats(tmp_path):
         rig.run(3)
     events = EventAccumulator(str(tmp_path)).Reload().Scalars("optimizer/updates")
     assert [(event.step, event.value) for event in events] == [(3, 3), (6, 6)]
+
+
+def wavy(kind, steps, **options):
+    """A network whose weights move fast, on 40 batches. Returns it with its gradients' count."""
+    torch.manual_seed(0)
+    x = torch.randn(640, 4)
+    batches = list(zip(x.split(16), (2 * x).sin().sum(1, keepdim=True).split(16), strict=True))
+    model = torch.nn.Sequential(torch.nn.Linear(4, 64), torch.nn.ReLU(), torch.nn.Linear(64, 1))
+    data = tn.Objective(lambda b: (model(b[0]) - b[1]).square().mean(), batches)
+    opt = kind(model.parameters(), lr=0.02, objective=data, **options)
+    for step in range(steps):
+        opt.zero_grad()
+        data.batch_loss(data.mark(batches[step % 40])).backward()
+        opt.step()
+    return opt, data
+
+
+def test_natasha2_costs_one_gradient_a_step_while_snapshots_would_not_pay():
+    ours, papers = (wavy(tn.Natasha2, 400, plain_steps=s)[0].stats for s in ("auto", "never"))
+    assert (ours.phase, papers.warm_start_updates) == ("warm_start", 0)
+    assert ours.gradient_evaluations < 400 + 2 * 128 < 2.5 * 400 < papers.gradient_evaluations
+
+
+def test_natasha2_goes_back_to_exact_snapshots_once_the_weights_have_slowed_and_resumes_there():
+    opt, data = wavy(tn.Natasha2, 200)
+    assert opt.stats.phase == "warm_start"
+    opt.load_state_dict(opt.state_dict())
+    opt.param_groups[0]["lr"] = 1e-5
+    for batch in [*data.batches] * 12:
+        opt.zero_grad()
+        data.batch_loss(data.mark(batch)).backward()
+        opt.step()
+    params = opt.param_groups[0]["params"]
+    exact = torch.autograd.grad(sum(map(data.batch_loss, data.batches)) / 40, params)
+    assert opt.stats.phase != "warm_start"
+    assert opt.stats.grad_norm == pytest.approx(
+        torch.nn.utils.get_total_norm(exact).item(), rel=0.1
+    )

@@ -69,12 +69,15 @@ def plain(value):
     return torch.utils._pytree.tree_map(torch.as_tensor, value)
 
 
-@pytest.mark.parametrize("kind", SPOILERS)
-def test_a_loss_that_spoils_its_batch_trains_as_one_that_does_not(kind):
+@pytest.mark.parametrize(
+    ("kind", "loop"),
+    [(kind, "plain") for kind in SPOILERS] + [("in place", "closure"), ("popped", "closure")],
+)
+def test_a_loss_that_spoils_its_batch_trains_as_one_that_does_not(kind, loop):
     pack, read = SPOILERS[kind]
     batches = [pack(x.clone(), y) for x, y in regression()]
-    weights, used = trained(batches, read)
-    assert_same(weights, trained(regression(), lambda b: (b[0] / 2, b[1]))[0])
+    weights, used = trained(batches, read, loop=loop)
+    assert_same(weights, trained(regression(), lambda b: (b[0] / 2, b[1]), loop=loop)[0])
     for batch, after, (x, y) in zip(batches, used[5:], regression(), strict=True):
         assert_same(plain(batch), plain(once := pack(x.clone(), y)))
         read(once)
@@ -87,16 +90,23 @@ def test_a_large_batch_is_guarded_for_as_long_as_it_is_written_to():
     assert_same(trained(batches, SPOILERS["in place"][1])[0], expected)
 
 
-def test_a_closure_that_spoils_its_batch_is_refused():
-    with pytest.raises(RuntimeError, match="do not change it in place"):
-        trained(regression(), SPOILERS["in place"][1], loop="closure")
-
-
-@both_loops
-@pytest.mark.parametrize("as_array", [False, True])
+@pytest.mark.parametrize(("loop", "as_array"), [("plain", 0), ("plain", 1), ("closure", 0)])
 def test_a_large_batch_that_is_spoiled_only_later_is_refused(loop, as_array):
-    with pytest.raises(RuntimeError, match="no copy of it was kept"):
-        spoiling_from(12, 3000, loop, as_array)
+    model, (x, y) = smooth(), (part.repeat(3000, 1) for part in regression()[0])
+
+    def batch_loss(batch):
+        inputs = torch.from_numpy(batch[0]) if as_array else batch[0]
+        return F.mse_loss(model(halved(inputs) if batch[2] else inputs), batch[1])
+
+    data = tn.Objective(batch_loss, [(x, y, False)])
+    opt = tn.STORM(model.parameters(), 0.1, objective=data if loop == "plain" else None)
+    with pytest.raises(RuntimeError, match="in place"):
+        for step in range(13):
+            batch = (x.numpy().copy() if as_array else x.clone(), y, step >= 12)
+            opt.zero_grad()
+            if loop == "plain":
+                batch_loss(data.mark(batch)).backward()
+            opt.step(None if loop == "plain" else lambda b=batch: batch_loss(b).backward())
 
 
 def test_a_loop_that_edits_its_batches_itself_is_refused():

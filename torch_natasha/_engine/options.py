@@ -86,9 +86,8 @@ class Options:
 
     def hand_over(self) -> None:
         """Let go of objects that now belong to others, and that a copy might fail on."""
-        vars(self).update(
-            dict.fromkeys(vars(self).keys() & {"params", "objective", "base", "prox"})
-        )
+        for name in vars(self).keys() & {"params", "objective", "base", "prox"}:
+            setattr(self, name, None)
 
 
 @dataclass(kw_only=True)

@@ -110,6 +110,7 @@ class Bucket:
         else:
             stack = self.read(tensors, window).mul_(kept).add_(addend, alpha=factor)
             if self.form.stochastic_rounding and parts[0].dtype.itemsize == 2:
+                stack = stack.float()
                 self._round_(stack, parts[0].dtype, window, 3 * term.steps.long() + term.role)
             torch._foreach_copy_(parts, _unstacked(stack, parts))
         if term.role != Role.WEIGHTS and parts[0].is_cpu:

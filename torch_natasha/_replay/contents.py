@@ -1,4 +1,4 @@
-"""Looks inside the user's batches and attributes."""
+"""Looks inside the user's batches, attributes and closures."""
 
 import copy
 import dataclasses
@@ -64,6 +64,27 @@ def walk(value: Any, objects: bool = True, depth: int = 8) -> Iterator[Any]:
 
 def leaves(batch: Any) -> list[Any]:
     return [item for item in walk(batch) if not _inside(item, objects=True)]
+
+
+def captured(function: Any, depth: int = 3) -> Iterator[Any]:
+    """The values that a function has captured or names, and those of the functions among them."""
+    values: list[Any] = []
+    if isinstance(function, partial):
+        values = [function.func, *function.args, *function.keywords.values()]
+    elif isinstance(function, FunctionType):
+        scope = function.__globals__
+        values = [scope[name] for name in function.__code__.co_names if name in scope]
+        values += function.__defaults__ or ()
+        for cell in function.__closure__ or ():
+            try:
+                values.append(cell.cell_contents)
+            except ValueError:  # A variable that has no value yet.
+                continue
+    for value in values:
+        if not callable(value):
+            yield value
+        elif depth:
+            yield from captured(value, depth - 1)
 
 
 def mapped(value: Any, change: Callable[[Any], Any]) -> Any:

@@ -13,7 +13,7 @@ class Adapted(NamedTuple):
     """A closure, as the extra evaluations need it."""
 
     call: Closure
-    batch: Any = None  # If it is known, each evaluation sees it as it was.
+    batch: Any = None  # None: look among the values that `call` has captured.
     root: nn.Module | None = None  # A module that the closure uses without calling it.
 
 

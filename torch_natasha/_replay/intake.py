@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
@@ -15,16 +16,18 @@ from .._base.vectors import nonfinite
 from . import frameworks
 from .admission import Admission
 from .batches import Replayed
+from .contents import ARRAYS, captured, walk
 from .errors import ReplayError
 from .evaluator import Replay, Term
 from .forward_state import ForwardState
 from .frameworks import Closure
 from .ledger import Ledger
 from .oracle import Oracle
-from .saved import Guard
+from .saved import Guard, apart_from, entries
 from .scaling import OwnScaling
 from .watcher import Watcher
 
+_MOST_CAPTURED = 2**24  # Entries. A larger value is the data set, not a batch.
 _BOTH_LOOPS = """\
 {name} evaluates each batch more than once, so step() needs a closure or an objective.
 
@@ -70,6 +73,15 @@ class Arrival:
     def refused(self, message: str) -> Arrival:
         self.refusal = ReplayError(message)
         return self
+
+
+def _batch_like(value: Any) -> list[Any]:
+    """The arrays and dicts in a captured value, if it may be a batch. Lists are mostly logs."""
+    things = list(islice(walk(value, objects=False), 257))
+    arrays = [thing for thing in things if isinstance(thing, ARRAYS)]
+    if not arrays or len(things) > 256 or sum(map(entries, arrays)) > _MOST_CAPTURED:
+        return []
+    return arrays + [thing for thing in things if isinstance(thing, dict)]
 
 
 class Intake:
@@ -166,7 +178,11 @@ class Intake:
         """Save what the closure is about to start from."""
         call, batch, root = frameworks.adapt(closure)
         modules = self._oracle.evaluator.modules
-        term = Term(call, (), ForwardState(modules), self._guard.save(modules.inputs(batch)))
+        things: Any = modules.inputs(batch)
+        if batch is None:
+            things = [thing for value in captured(call) for thing in _batch_like(value)]
+            things = apart_from(modules.params, things)
+        term = Term(call, (), ForwardState(modules), self._guard.save(things))
         return Replay([term], self._guard, closure=True, root=root)
 
     def _call(self, closure: Closure, needs: Needs) -> Arrival:

@@ -20,7 +20,8 @@ from . import natasha15
 from .natasha15 import epoch_from_theory
 
 PENALISED = 5  # The smoothness of f with the safe zone's penalty, over L.
-_MOST_WASTED = 128
+_MOST_WASTED = 128  # Updates.
+_HOPELESS = 2.0  # Corrections with this many times the variance of a plain gradient.
 
 
 @dataclass(kw_only=True)
@@ -99,9 +100,12 @@ class Natasha2(natasha15.Natasha15):
 
     def _has_wasted_enough(self) -> bool:
         """Our own rule. A small snapshot's error is as large as the noise that it removes."""
-        is_stunted = self._plan.is_stunted(self._epochs.added_ratio())
-        self._waste.updates = self._waste.updates + self._epochs.now.position if is_stunted else 0
-        return self._options.plain_steps == "auto" and self._waste.updates >= _MOST_WASTED
+        ratio, waste = self._epochs.added_ratio() or 0.0, self._waste
+        if self._options.plain_steps == "never" or not self._plan.is_stunted(ratio):
+            waste.updates = 0
+            return False
+        waste.updates += self._epochs.now.position
+        return waste.updates >= _MOST_WASTED or ratio > _HOPELESS
 
     def _rest(self) -> None:
         self._estimator.forget()

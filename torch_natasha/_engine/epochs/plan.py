@@ -106,11 +106,11 @@ class GrowingPlan(Plan):
     def grow_fully(self) -> None:
         self._growth.batches = super()._default_batches()
 
-    def is_stunted(self, ratio: float | None) -> bool:
+    def is_stunted(self, ratio: float) -> bool:
         """Whether default snapshots are of a sample, and their variance keeps them from growing."""
         is_default = self.options.snapshot_batches is None and self.options.inner_steps is None
         is_sample = not self.context.oracle.covers(max(self.batches(), ONLINE_BATCHES))
-        return is_default and is_sample and ratio is not None and ratio >= _GROW
+        return is_default and is_sample and ratio >= _GROW
 
     def adapt(self, ratio: float | None) -> None:
         """`ratio` is the variance that the last epoch's corrections added, over a gradient's."""
