@@ -9,6 +9,7 @@ from ..training.variants import PARTS
 
 Rows = list[dict[str, str]]
 SWEPT = (0.03, 0.1, 0.3, 1, 3)  # Times a setting's learning rates.
+_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 _OPTIONS = {
     "`precondition=False`": {"precondition": False},
     "`rank=8`": {"rank": 8},
@@ -98,6 +99,20 @@ def switch(contests: list[Contest]) -> Rows:
     ]
 
 
+def bare_parameters(contests: list[Contest]) -> Rows:
+    """With no groups and a weight decay of 0.1: at the README's learning rate, and at the best."""
+    rows = []
+    for contest in contests:
+        adamw, muon = (
+            contest.with_own_lr(Setting(name, 3e-3, 0.1), _RATES) for name in ("adamw", "muon")
+        )
+        for best in (adamw, muon, adamw._replace(method="natashaw")):
+            columns = {"At 3e-4": best._replace(lr=3e-4), "At the best `lr`": best}
+            row = {"Optimizer": METHODS[best.method].title} | _cells(contest, columns)
+            rows.append({"Task": row["Task"]} | row | {"That `lr`": f"{best.lr:g}"})
+    return rows
+
+
 def pretrained_rates(contests: list[Contest]) -> Rows:
     """NatashaK at multiples of the learning rate that the docs advise, on one seed."""
     return [
@@ -114,5 +129,6 @@ STUDIES = {
     "ablation": (ablation, ("transformer", "subword-128")),
     "sweep": (sweep, ("lenet-cifar", "subword-128")),
     "switch": (switch, ("language-model",)),
+    "llama": (bare_parameters, ("llama",)),
     "natashak-rates": (pretrained_rates, ("pythia", "pythia-lora", "distilgpt2", "resnet18")),
 }

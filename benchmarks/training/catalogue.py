@@ -86,6 +86,18 @@ def _language_model(args: Any) -> Problem:
     return Text(model, tokens, (2 if args.quick else 32, 128), 512, args.device)
 
 
+def _stock_llama(args: Any) -> Problem:
+    import transformers
+
+    tokens = byte_pairs(torch_source(40_000 if args.quick else 36_000_000), 8192)
+    config = transformers.LlamaConfig(
+        vocab_size=8192, hidden_size=128, intermediate_size=344, num_hidden_layers=2,
+        num_attention_heads=4, use_cache=False,
+    )  # fmt: skip
+    model = partial(transformers.LlamaForCausalLM, config)
+    return Text(model, tokens, (2 if args.quick else 32, 128), 512, args.device)
+
+
 def _pretrained(
     name: str, shape: tuple[int, int], held: int, **lora: Any
 ) -> Callable[[Any], Problem]:
@@ -174,6 +186,9 @@ TASKS = {
     "language-model": Task(
         "Language model, 3.4M parameters", _LOSS, 2000, _language_model, _rates(0.2, 0.004, 0.008),
         "other", most_seeds=2, **_WIDE | {"embedding_lr": 0.1},
+    ),
+    "llama": Task(
+        "transformers' Llama, 8M tokens", _LOSS, 2000, _stock_llama, {}, "other", most_seeds=1
     ),
     "pythia": Task(
         "Pythia-14M, all weights", _LOSS, 300, _pretrained(_PYTHIA, (4, 128), 64),

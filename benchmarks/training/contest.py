@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -168,10 +168,10 @@ class Contest:
         """One of ours with tuned AdamW's arguments."""
         return self.entrant("adamw")._replace(method=name)
 
-    def with_own_lr(self, setting: Setting) -> Setting:
+    def with_own_lr(self, setting: Setting, grid: Sequence[float] | float = STEP**0.5) -> Setting:
         if self.args.quick:
             return setting
-        return climbed(setting, Knob("lr", STEP**0.5), self._whole_run)
+        return climbed(setting, Knob("lr", grid), self._whole_run)
 
     def entrant(self, name: str) -> Setting:
         """NatashaW, alone or as Natasha2's base, and NatashaK are not tuned. All others are."""

@@ -60,7 +60,9 @@ def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", ["widths", "ablation", "sweep", "switch", "natashak-rates"])
+@pytest.mark.parametrize(
+    "study", ["widths", "ablation", "sweep", "switch", "llama", "natashak-rates"]
+)
 def test_a_study_has_a_finite_figure_in_each_cell(tmp_path, study):
     quick("networks", tmp_path, "cpu", "--tasks", "physics", "--study", study)
     rows = json.loads((tmp_path / f"{study}.json").read_text())
