@@ -7,10 +7,12 @@ left out of its tables.
 
 from __future__ import annotations
 
+import math
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,6 +31,7 @@ from .zoo import __main__ as zoo
 from .zoo import tables as zoo_tables
 from .zoo.catalogue import ARCHITECTURES, SMALL
 from .zoo.comparison import Comparison
+from .zoo.plot import plot as plot_zoo
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks/results"
@@ -37,10 +40,13 @@ _COLLECTED = ("scaling", "saddles", "finite_sums", "theorem", "overhead", "eigen
 _BRIEF = ("distilgpt2", "resnet18")
 _HEADLINE = (*train.USUAL, "natasha2", "natasha2-on-w")
 _PICTURED = ("lenet-mnist", "resnet8", "language-model")
-_VARIED = (
-    "lenet-mnist", "lenet-cifar", "resnet8", "subword-128", "subword-256", "subword-512",
-    "language-model",
-)  # fmt: skip
+# The tasks of the table by length and by width, and their batches.
+_VARIED = {
+    "lenet-mnist": (128, "images"), "lenet-cifar": (128, "images"), "resnet8": (64, "images"),
+    "subword-128": (1024, "tokens"), "subword-256": (1024, "tokens"),
+    "subword-512": (1024, "tokens"), "language-model": (4096, "tokens"),
+    "distilgpt2-2048": (2048, "tokens"),
+}  # fmt: skip
 _BLOCK = re.compile(r"(?s)(<!-- results: ([\w-]+) -->\n).*?(<!-- end -->)")
 
 T = TypeVar("T")
@@ -85,11 +91,21 @@ def _headline(races: list[Race]) -> list[dict[str, str]]:
 
 
 def _lengths(races: list[Race]) -> list[dict[str, str]]:
-    return [
-        {"Task": race.task.title, "Length, in steps": f"{race.contest.steps:,}"}
-        | {f"Speed-up in {unit}": str(ratio) for unit, ratio in race.speed_ups(SWAP).items()}
-        for race in races
-    ]
+    def row(race: Race) -> dict[str, str]:
+        batch, examples = _VARIED[race.contest.name]
+        even = float(f"{batch * race.break_even():.2g}")
+        return (
+            {"Task": race.task.title, "Steps": f"{race.contest.steps:,}"}
+            | {f"Speed-up in {unit}": str(ratio) for unit, ratio in race.speed_ups(SWAP).items()}
+            | {"Batch": f"{batch:,} {examples}"}
+            | {"Break-even batch": f"{even:,.0f}" if math.isfinite(even) else "None"}
+        )
+
+    return list(map(row, races))
+
+
+def _zoo(names: Iterable[str]) -> list[Comparison]:
+    return [Comparison(_arguments(zoo), name) for name in names]
 
 
 def _contests(names: Sequence[str]) -> list[Contest]:
@@ -103,12 +119,9 @@ def blocks() -> dict[str, str | None]:
     long = list(_long_races().values())
     varied = [race for name in _VARIED for race in races + long if race.contest.name == name]
     varied.append(train.race_of(_arguments(train), "distilgpt2-2048"))
-    architectures, small = (
-        [Comparison(_arguments(zoo), name) for name in names] for names in (ARCHITECTURES, SMALL)
-    )
     return {
-        "zoo": _complete(zoo_tables.architectures, architectures),
-        "small-problems": _complete(zoo_tables.small_problems, small),
+        "zoo": _complete(zoo_tables.architectures, _zoo(ARCHITECTURES)),
+        "small-problems": _complete(zoo_tables.small_problems, _zoo(SMALL)),
         "headline": _table(_headline, long),
         "train": _complete(lambda some: "\n\n".join(map(train.summary, some)), long),
         "lengths": _table(_lengths, varied),
@@ -129,10 +142,11 @@ def render(page: Path, found: dict[str, str | None]) -> str:
     return _BLOCK.sub(filled, page.read_text(encoding="utf-8"))
 
 
-def _picture(out: Path) -> None:
+def _pictures(out: Path) -> None:
     def panels(races: list[Race]) -> list[curves.Panel]:
         return [race.panel(list(train.USUAL)) for race in races]
 
+    _complete(partial(plot_zoo, ROOT / "docs/images/zoo.png"), _zoo(ARCHITECTURES))
     races = [_long_races()[name] for name in _PICTURED]
     if drawn := _complete(panels, races):
         curves.plot(ROOT / "docs/images/curves.png", drawn)
@@ -150,7 +164,7 @@ def _suite(args: Any) -> None:
     found = blocks()
     for page in PAGES:
         page.write_text(render(page, found), encoding="utf-8")
-    _picture(args.out)
+    _pictures(args.out)
     print(f"The docs are up to date. For the curves: {cli.tensorboard_command(args.out)}")
 
 

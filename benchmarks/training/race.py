@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 from .contest import Contest, fastest
@@ -59,3 +60,12 @@ class Race:
             for name, saved in steps.items()
         ]
         return {"steps": combined(min, steps.values()), "seconds": combined(min, seconds)}
+
+    def break_even(self) -> float:
+        """The multiple of this batch at which NatashaW would be level with AdamW by the clock.
+
+        It takes AdamW's whole step to grow with the batch, and the steps saved to stay as they are.
+        """
+        ours, adamws = (fastest(self.times, name) for name in ("natashaw", "adamw"))
+        saved = self.steps_saved("natashaw", "adamw").value
+        return max(ours / adamws - 1, 0) / (saved - 1) if saved > 1 else math.inf

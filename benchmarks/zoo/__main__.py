@@ -16,6 +16,7 @@ from ..shared import cli
 from . import tables
 from .catalogue import ARCHITECTURES, SMALL, TASKS
 from .comparison import Comparison
+from .plot import plot
 
 
 def _suite(args: Any) -> None:
@@ -29,6 +30,8 @@ def _suite(args: Any) -> None:
     parts = [tables.architectures(zoo)] if zoo else []
     parts += [tables.small_problems(small)] if small else []
     results = {c.name: {m: c.losses(m) for m in args.optimizers} for c in comparisons}
+    if zoo:
+        plot(args.out / "zoo.png", zoo)
     cli.publish(args.out, "zoo", "\n\n".join(parts), results)
 
 

@@ -91,7 +91,7 @@ def assert_goes_on_as_well(rig, later, key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_checkpoints_open_whole_and_go_on(version):
     runs = torch.load(ROOT / f"tests/fixtures/format{version}.pt", weights_only=True)
     assert len(runs) >= 21

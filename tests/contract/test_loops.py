@@ -1,5 +1,6 @@
 """Every optimizer under the tools of a training loop."""
 
+import inspect
 from functools import partial
 
 import pytest
@@ -103,10 +104,13 @@ BAD_ARGUMENTS = {
 @every_optimizer
 def test_a_bad_argument_is_named_with_its_range(name):
     rig = Rig(name, "plain")
-    lacks = ("momentum", "base", "prox") if name == "NatashaK" else ()  # It has a rule of its own.
+    taken = inspect.signature(getattr(tn, name)).parameters
     for argument, values in BAD_ARGUMENTS.items():
-        for value in () if argument in lacks else values:
-            with pytest.raises(ValueError, match=f"^{argument} must be"):
+        for value in values:
+            error, message = (
+                (ValueError, "^{} must be") if argument in taken else (TypeError, "'{}'")
+            )
+            with pytest.raises(error, match=message.format(argument)):
                 options = {"lr": 0.1, "objective": rig.data, argument: value}
                 getattr(tn, name)(rig.model.parameters(), **options)
     for argument in rig.entry.busy:
