@@ -226,6 +226,15 @@ def test_a_speed_up_is_against_the_stronger_rival_at_its_fastest():
     assert race.speed_ups("NatashaW over AdamW") == {}
 
 
+def test_at_the_break_even_batch_both_runs_take_the_same_time():
+    race = Race(Contest(parser().parse_args([]), "transformer"), [])
+    race.times, race.steps_saved = {"adamw": 2, "natashaw": 5}, lambda *_: SpeedUp(1.25)
+    passes = 2 * race.break_even()
+    assert 100 * (passes + 3) == pytest.approx(125 * passes)
+    race.steps_saved = lambda *_: SpeedUp(0.9)
+    assert race.break_even() == math.inf
+
+
 def test_the_counter_knows_a_products_cost():
     a, b = torch.empty(3, 4, device="meta"), torch.empty(5, 4, device="meta")
     with Counter() as counter:
