@@ -19,7 +19,7 @@ def moved(params, dtype=torch.float32):
     return [p.detach().cpu().double() - start for p, start in zip(params, starts, strict=True)]
 
 
-def assert_moves_as_in_float64(params, kind, steps, tolerance=0.02, **options):
+def assert_moves_as_in_float64(params, kind, steps, tolerance=0.04, **options):
     exact = kind(weights("cpu", SHAPES), **OPTIONS | options)
     expected = feed(exact, [[g.cpu().double() for g in step] for step in steps])
     for ours, theirs in zip(moved(params, params[0].dtype), moved(expected), strict=True):

@@ -5,11 +5,16 @@ import torch
 from torch import nn
 
 import torch_natasha as tn
+from torch_natasha._matrix import forms
 
 MATRICES = [(7, 6), (7, 6), (5, 9), (6, 6), (5, 70), (30, 5), (5, 2, 2, 2), (2, 17, 18)]
 SHAPES = [*MATRICES, (1, 7), (40, 2), (6,), ()]
 both_paths = pytest.mark.parametrize("rank", [None, 3])
 both_classes = pytest.mark.parametrize("kind", [tn.NatashaW, tn.NatashaK], ids=["W", "K"])
+
+
+def flattens_in_16_bits(device):
+    return forms.iteration_dtype(device, torch.float32) is torch.float16
 
 
 def weights(device, shapes=SHAPES, dtype=torch.float64):

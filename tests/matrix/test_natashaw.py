@@ -62,15 +62,14 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact():
     wrong = [
         ("another optimizer", stepped(torch.optim.NAdam, weights("cpu")).state_dict()),
         ("amsgrad", stepped(partial(torch.optim.AdamW, amsgrad=True), weights("cpu")).state_dict()),
-        (
-            "decoupled",
-            stepped(partial(torch.optim.Adam, weight_decay=1), weights("cpu")).state_dict(),
-        ),
         ("another optimizer", stepped(tn.NatashaK, weights("cpu")).state_dict()),
         ("does not fit", stepped(tn.NatashaW, weights("cpu")[1:]).state_dict()),
         ("state of one of shape", stepped(tn.NatashaW, weights("cpu")[::-1]).state_dict()),
         ("newer", before | {"param_groups": newer}),
     ]
+    adam = stepped(partial(torch.optim.Adam, weight_decay=1), weights("cpu")).state_dict()
+    if "decoupled_weight_decay" in adam["param_groups"][0]:  # Not in torch 2.6.
+        wrong.append(("decoupled", adam))
     for message, checkpoint in wrong:
         with pytest.raises(ValueError, match=message):
             opt.load_state_dict(checkpoint)

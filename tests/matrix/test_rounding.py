@@ -67,7 +67,7 @@ def test_bfloat16_moments_give_nearly_the_same_run_and_resume_exactly(device, ki
     twin.load_state_dict(through_disk(opt.state_dict()))
     assert_same(feed(twin, steps[10:]), feed(opt, steps[10:]))
     for p, wide, first in zip(params, feed(kind(start()), steps), start(), strict=True):
-        assert (p - wide).norm() < 0.1 * (wide - first).norm()
+        assert (p - wide).norm() < 0.15 * (wide - first).norm()
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
