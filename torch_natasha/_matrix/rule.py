@@ -15,8 +15,9 @@ from .chunks import Chunks
 from .geometry import COLUMNS, ROWS, Geometry
 
 _NESTEROV, _LONGEST_LOOK_AHEAD = 0.1, 0.3
-_LARGEST_RMS = 0.5
-_STEADY_GAIN = 1.5
+_LARGEST_GAIN = 2.0  # The step's length over AdamW's, for a gradient in every line.
+_LARGEST_RMS = 0.5  # It limits the gain while AdamW's own step is long, as in the first steps.
+_STEADY_GAIN = 1.5  # The least progress along AdamW's step, while the gradient keeps its direction.
 _GUARD = 20.0
 _TINY = 1e-30
 
@@ -92,7 +93,8 @@ def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
 
 def _gain(sums: _Sums, geometry: Geometry) -> Tensor:
     """Step 4: the length of the flattened step over AdamW's. A sparse table's is near 1."""
-    earned = 1 + sums.active_lines / geometry.lengths[geometry.long]
+    per_line = (_LARGEST_GAIN - 1) / geometry.lengths[geometry.long]
+    earned = 1 + per_line * sums.active_lines
     return earned.minimum(_LARGEST_RMS * geometry.entries**0.5 * sums.step.rsqrt())
 
 

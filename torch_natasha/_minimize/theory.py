@@ -57,6 +57,7 @@ def by_theory(
         # What is pruned has the paper's L~ for its smoothness, and the added term's 2 sigma.
         bound = max((PENALISED if safe_zone else 1) * smoothness, sigma) + 2 * sigma
         steps = min(run.left // 3, theorems_steps(sigma, bound, variance, eps))
+        # Algorithm 5's rounds end in lines 16-18. In place of line 19 we take the last iterate.
         run.advance(reserve=run.left // 4 + steps + 3 * run.batches)
-        run.prune(bound, sigma, steps, safe_zone)
-        return run.finish()
+        run.prune(bound, sigma, steps, safe_zone)  # lines 20-21
+        return run.finish()  # line 22

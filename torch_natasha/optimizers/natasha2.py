@@ -114,7 +114,10 @@ class Natasha2(natasha15.Natasha15):
         self._warm_start.resume()
 
     def _consume(self, batch: Batch) -> None:
-        """Lines 9 to 14. `from_theory` has lines 1 to 6, and `minimize` lines 16 to 22."""
+        """Lines 9 to 14. `from_theory` has lines 1 to 6, and `_minimize/theory.py` 16 to 22.
+
+        The list of iterates in lines 7, 15 and 19 is not kept: the result is the last one.
+        """
         escapes = self._escapes
         match self._run.phase:
             case Phase.SEARCH:
@@ -174,7 +177,7 @@ class Natasha2(natasha15.Natasha15):
         )
         if l2 >= big_l * delta / (v * eps) ** (1 / 3):  # lines 1-2
             bound = sigma = max(l2 * (v * eps) ** (1 / 3) / delta, PENALISED * big_l)
-        else:  # line 4, whose second term has the least constant that makes p >= 1
+        else:  # lines 3-5, whose second term has the least constant that makes p >= 1
             bound = PENALISED * big_l
             sigma = max(v * eps * l2**3 / (big_l**2 * delta**3), eps * bound * math.sqrt(48 / v))
         epoch = epoch_from_theory(
