@@ -17,8 +17,11 @@ from ..training import curves
 from ..training.catalogue import TASKS
 from ..training.contest import Contest
 from ..training.race import DUELS, Race
+from ..zoo import catalogue as zoo
+from ..zoo.comparison import Comparison
 from . import studies, tables
 
+_OF_THE_ZOO = {f"zoo-{name}": name for name in zoo.TASKS}
 PUBLISHED = [
     name for name, task in TASKS.items() if task.role in ("tuned on", "held out", "unfair")
 ]
@@ -51,6 +54,8 @@ def _race(contests: list[Contest], out: Any) -> None:
 
 def contest_of(args: Any, name: str) -> Contest:
     """A task that has no short run of its own is taken as `train` has it."""
+    if name in _OF_THE_ZOO:
+        return Comparison(args, _OF_THE_ZOO[name])
     if name in train.LENGTHS and name not in PUBLISHED and not args.steps:
         return train.race_of(args, name).contest
     return Contest(args, name, args.steps)

@@ -55,23 +55,16 @@ def options(contests: list[Contest]) -> Rows:
 def ablation(contests: list[Contest]) -> Rows:
     """The rule without each of its parts, at a retuned learning rate and at a tenth of AdamW's."""
 
-    def cells(contest: Contest, part: str | None) -> dict[str, str]:
-        best, low = contest.with_own_lr(contest.swapped()), contest.swapped().times(0.1)
-        if part:
-            best, low = (
-                each._replace(method="ablated").given(without=part) for each in (best, low)
-            )
-        name, retuned = contest.task.title, contest.with_own_lr(best)
-        return {
-            name: cell(contest.task, contest.tests(retuned)),
-            f"{name}, low `lr`": cell(contest.task, [contest.run(low)["test"]]),
-        }
+    def without(setting: Setting, part: str | None) -> Setting:
+        return setting._replace(method="ablated").given(without=part) if part else setting
 
-    return [
-        {"Change": PARTS.get(part, "None")}
-        | {k: v for c in contests for k, v in cells(c, part).items()}
-        for part in (None, *PARTS)
-    ]
+    rows, columns = [], {"The rule": None} | {title: part for part, title in PARTS.items()}
+    for c in contests:
+        best, low = c.with_own_lr(c.swapped()), c.swapped().times(0.1)
+        lows = {t: cell(c.task, [c.run(without(low, part))["test"]]) for t, part in columns.items()}
+        rows.append(_cells(c, {t: c.with_own_lr(without(best, p)) for t, p in columns.items()}))
+        rows.append({"Task": f"{c.task.title}, low `lr`"} | lows)
+    return rows
 
 
 def sweep(contests: list[Contest]) -> Rows:
@@ -126,7 +119,10 @@ def pretrained_rates(contests: list[Contest]) -> Rows:
 STUDIES = {
     "widths": (widths, ("subword-128", "subword-256", "subword-512")),
     "options": (options, ("mlp-fashion", "transformer")),
-    "ablation": (ablation, ("transformer", "subword-128")),
+    "ablation": (
+        ablation,
+        ("transformer", "subword-128", "zoo-gpt2", "zoo-tabular", "zoo-recommender", "zoo-siren"),
+    ),
     "sweep": (sweep, ("lenet-cifar", "subword-128")),
     "switch": (switch, ("language-model",)),
     "llama": (bare_parameters, ("llama",)),

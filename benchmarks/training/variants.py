@@ -11,12 +11,12 @@ import torch_natasha as tn
 from torch_natasha._matrix.shapes import Reading, reading
 
 PARTS = {
-    "divisor": "Flattening M, and not M / D (step 1)",
-    "bound": "A look-ahead of 0.1 always (step 2)",
-    "lines": "One size for a whole matrix (step 4)",
-    "sparsity": "A gain of 2 for sparse tables too (step 4)",
-    "floor": "No step 5",
-    "guard": "No step 6",
+    "divisor": "1: M for M / D",
+    "bound": "2: s = 0.1",
+    "lines": "4: one size",
+    "sparsity": "4: f = 1",
+    "floor": "No 5",
+    "guard": "No 6",
 }
 
 

@@ -26,10 +26,10 @@ def _suite(args: Any) -> None:
             comparison.losses(method)
     if len(args.optimizers) < 2:
         return
-    zoo, small = ([c for c in comparisons if c.name in kind] for kind in (ARCHITECTURES, SMALL))
+    zoo, small = ([c for c in comparisons if c.entry in kind] for kind in (ARCHITECTURES, SMALL))
     parts = [tables.architectures(zoo)] if zoo else []
     parts += [tables.small_problems(small)] if small else []
-    results = {c.name: {m: c.losses(m) for m in args.optimizers} for c in comparisons}
+    results = {c.entry: {m: c.losses(m) for m in args.optimizers} for c in comparisons}
     if zoo:
         plot(args.out / "zoo.png", zoo)
     cli.publish(args.out, "zoo", "\n\n".join(parts), results)
