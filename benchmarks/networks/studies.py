@@ -121,7 +121,7 @@ STUDIES = {
     "options": (options, ("mlp-fashion", "transformer")),
     "ablation": (
         ablation,
-        ("transformer", "subword-128", "zoo-gpt2", "zoo-tabular", "zoo-recommender", "zoo-siren"),
+        ("transformer", "subword-128", "zoo-gpt2", "zoo-tabular", "physics"),
     ),
     "sweep": (sweep, ("lenet-cifar", "subword-128")),
     "switch": (switch, ("language-model",)),

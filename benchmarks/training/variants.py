@@ -13,7 +13,7 @@ from torch_natasha._matrix.shapes import Reading, reading
 PARTS = {
     "divisor": "1: M for M / D",
     "bound": "2: s = 0.1",
-    "lines": "4: one size",
+    "size": "4: a fixed size",
     "sparsity": "4: f = 1",
     "floor": "No 5",
     "guard": "No 6",
@@ -56,19 +56,14 @@ class Ablated(torch.optim.Optimizer):
         for _ in range(5):
             gram = u.T @ u
             u = 3.4445 * u + u @ (2.0315 * gram @ gram - 4.775 * gram)
-
-        def dot(x: Tensor, y: Tensor) -> Tensor:
-            is_whole = without == "lines" or len(a) == a.shape[1]
-            return (x * y).sum() if is_whole else (x * y).sum(1, keepdim=True)
-
-        active = 1.0 if without == "sparsity" else float(g.any(1).float().mean())
-        gain = min(1 + active, 0.5 / (float(a.square().mean().sqrt()) + tiny))
-        u = u * gain * (dot(a, a) / (dot(u, u) + tiny)).sqrt()
+        gain = 2.0 if without == "sparsity" else 1 + int(g.count_nonzero()) / g.numel()
+        size = 0.2 if without == "size" else min(gain * float(a.square().mean().sqrt()), 0.5)
+        u = u * size / (u.square().mean().sqrt() + tiny)
         if without != "floor":
             older = a - newest * n
             scale = older.square().sum() + 1e-4 * a.square().sum() + tiny
             confirmed = ((1 - newest) * (n * older).sum() / scale).clamp(0, 1)
-            u = u + a * (1.5 * confirmed - dot(u, a) / (dot(a, a) + tiny)).clamp_min(0)
+            u = u + a * (1.5 * confirmed - (u * a).sum() / (a.square().sum() + tiny)).clamp_min(0)
         return u if without == "guard" else u.clamp(-20 * a.abs(), 20 * a.abs())
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 
-def rms(x, axis=None):
-    return np.sqrt(np.mean(x**2, axis, keepdims=True))
+def rms(x):
+    return np.sqrt(np.mean(x**2))
 
 
 def polar(x):
@@ -39,13 +39,11 @@ def rule(step, gradient, earlier, share, flatten):
     nesterov = min(0.1, 0.3 * np.linalg.norm(step) / np.linalg.norm(gradient))
     ahead = (1 - nesterov) * step + nesterov * gradient
     flat = flatten(ahead / np.linalg.norm(ahead))
-    along = 1 if step.shape[0] > step.shape[1] else None
-    gain = min(1 + gradient.any(axis=1).mean(), 0.5 / rms(step))
-    sized = flat * gain * rms(step, along) / np.maximum(rms(flat, along), 1e-16)
+    sized = flat * min((1 + np.mean(gradient != 0)) * rms(step), 0.5) / rms(flat)
     damping = 1e-4 * np.sum(step**2)
     confirmed = (1 - share) * np.sum(gradient * earlier) / (np.sum(earlier**2) + damping)
-    progress = np.mean(sized * step, along, keepdims=True) / (rms(step, along) ** 2 + 1e-30)
-    lacking = np.maximum(1.5 * np.clip(confirmed, 0, 1) - progress, 0)
+    progress = np.sum(sized * step) / np.sum(step**2)
+    lacking = max(1.5 * np.clip(confirmed, 0, 1) - progress, 0)
     return np.clip(sized + lacking * step, -20 * abs(step), 20 * abs(step))
 
 

@@ -55,12 +55,6 @@ class Geometry:
         """Finish in place a sum along `axes`, of which this process has computed its part."""
         return all_reduce_(value, [split for axis in axes for split in self._splits[axis]])
 
-    def line_squares(self, x: Tensor) -> Tensor:
-        """This process's part of each line's squared norm."""
-        if self.short == ROWS and x.is_cpu:  # There a norm is slow down the columns.
-            return x.square().sum(ROWS, keepdim=True)
-        return torch.linalg.vector_norm(x, dim=self.short, keepdim=True).square()
-
     def as_tall(self, x: Tensor) -> Tensor:
         return x if self.long == ROWS else x.mT
 

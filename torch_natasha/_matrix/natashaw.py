@@ -66,8 +66,8 @@ class NatashaW(torch.optim.Optimizer):
         >>> batch_loss(batches[0]).backward()
         >>> opt.step()
 
-    Reference: it builds on AdamW (Loshchilov and Hutter), Muon (Jordan et al.), Muon², NorMuon (Li
-    et al.) and grafting (Agarwal et al.).
+    Reference: it builds on AdamW (Loshchilov and Hutter), Muon (Jordan et al.), Muon² and grafting
+    (Agarwal et al.).
     """
 
     def __init__(
