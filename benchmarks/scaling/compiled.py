@@ -28,7 +28,7 @@ def _traced(size: Size) -> tuple[torch.fx.GraphModule, list[torch.Tensor]]:
     found: list[Any] = []
     with torch.device("meta"):
         model = weights(*size)
-    torch.compile(Stepper(model, "natashaw").opt.step, backend=backend)()
+    torch.compile(Stepper(model, "natashaw").opt.step, backend=backend, dynamic=False)()
     ((graph, inputs),) = found
     for node in graph.graph.nodes:
         moved = tree_map_only(torch.device, lambda _: torch.device("cuda", 0), node.args)
