@@ -14,7 +14,6 @@ PARTS = {
     "divisor": "1: M for M / D",
     "bound": "2: s = 0.1",
     "size": "4: a fixed size",
-    "sparsity": "4: f = 1",
     "floor": "No 5",
     "guard": "No 6",
 }
@@ -56,8 +55,7 @@ class Ablated(torch.optim.Optimizer):
         for _ in range(5):
             gram = u.T @ u
             u = 3.4445 * u + u @ (2.0315 * gram @ gram - 4.775 * gram)
-        gain = 2.0 if without == "sparsity" else 1 + int(g.count_nonzero()) / g.numel()
-        size = 0.2 if without == "size" else min(gain * float(a.square().mean().sqrt()), 0.5)
+        size = 0.2 if without == "size" else min(2 * float(a.square().mean().sqrt()), 0.5)
         u = u * size / (u.square().mean().sqrt() + tiny)
         if without != "floor":
             older = a - newest * n

@@ -39,7 +39,7 @@ def rule(step, gradient, earlier, share, flatten):
     nesterov = min(0.1, 0.3 * np.linalg.norm(step) / np.linalg.norm(gradient))
     ahead = (1 - nesterov) * step + nesterov * gradient
     flat = flatten(ahead / np.linalg.norm(ahead))
-    sized = flat * min((1 + np.mean(gradient != 0)) * rms(step), 0.5) / rms(flat)
+    sized = flat * min(2 * rms(step), 0.5) / rms(flat)
     damping = 1e-4 * np.sum(step**2)
     confirmed = (1 - share) * np.sum(gradient * earlier) / (np.sum(earlier**2) + damping)
     progress = np.sum(sized * step) / np.sum(step**2)

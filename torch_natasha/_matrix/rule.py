@@ -7,6 +7,7 @@ go as early as can be, since the memory that a step borrows decides how many wei
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from .chunks import Chunks
 from .geometry import COLUMNS, ROWS, Geometry
 
 _NESTEROV, _LONGEST_LOOK_AHEAD = 0.1, 0.3
-_LARGEST_GAIN = 2.0  # The step's length over AdamW's, for a gradient without zeros.
+_LARGEST_GAIN = 2.0  # The step's length over AdamW's.
 _LARGEST_RMS = 0.5  # It limits the gain while AdamW's own step is long, as in the first steps.
 _STEADY_GAIN = 1.5  # The least progress along AdamW's step, while the gradient keeps its direction.
 _GUARD = 20.0
@@ -31,12 +32,11 @@ class Adam(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over a matrix: of A², N² and AN, and the count of the entries in which N is not zero."""
+    """Over a matrix: of A², N² and AN."""
 
     step: Tensor
     gradient: Tensor
     inner: Tensor
-    active: Tensor
 
 
 def update(
@@ -51,29 +51,21 @@ def update(
     `newest_share` is the weight of the newest gradient in the momentum.
     """
 
-    def over_matrices(terms: Chunks[list[Tensor]]) -> Tensor:
-        return geometry.total(terms.sum(torch.stack), ROWS, COLUMNS)
+    def over_matrices(terms: Chunks[Tensor]) -> Tensor:
+        return geometry.total(terms.sum(lambda term: term), ROWS, COLUMNS)
 
-    def summed(operation: Callable[..., Tensor], x: Tensor, y: Tensor | float) -> Tensor:
-        entries = operation(x, y, out=torch.empty_like(x, dtype=scratch_dtype))
-        return entries.sum((ROWS, COLUMNS), keepdim=True, dtype=x.dtype)
-
-    def of_adam(each: Adam) -> list[Tensor]:
-        return [*_squares(*each), summed(torch.mul, *each), summed(torch.ne, each.gradient, 0)]
-
-    def of_flat(flat: Tensor, step: Tensor) -> list[Tensor]:
-        return [*_squares(flat), summed(torch.mul, flat, step)]
-
-    sums = _Sums(*over_matrices(adam.map(of_adam)).add_(_TINY))
+    products = partial(_products, scratch_dtype=scratch_dtype)
+    sums = _Sums(*over_matrices(adam.map(lambda each: products(*each, each.gradient))).add_(_TINY))
     step = adam.map(lambda each: each.step)
 
     of_step, of_gradient = _look_ahead(sums)  # Step 2.
     ahead = adam.spend(lambda each: each.gradient.mul_(of_gradient).addcmul_(each.step, of_step))
 
     flat = flatten(ahead)  # Step 3.
-    flat_square, inner = over_matrices(flat.combine(step, of_flat)).unbind()
+    flat_square, inner = over_matrices(flat.combine(step, products)).unbind()
 
-    scale = _length(sums, geometry.entries) * (flat_square + _TINY).rsqrt()  # Step 4.
+    longest = (_LARGEST_GAIN**2 * sums.step).clamp_max(_LARGEST_RMS**2 * geometry.entries)
+    scale = (longest / (flat_square + _TINY)).sqrt()  # Step 4.
 
     least = _STEADY_GAIN * _confirmed(sums, newest_share)  # Step 5.
     lacking = least.addcdiv(scale * inner, sums.step, value=-1).relu_()
@@ -86,10 +78,12 @@ def update(
     return flat.combine(step, guarded)
 
 
-def _squares(*stacks: Tensor) -> tuple[Tensor, ...]:
-    """Each matrix's squared norm. It goes by rows, since one long sum would be inaccurate."""
-    rows = [torch.linalg.vector_norm(each, dim=COLUMNS, keepdim=True) for each in stacks]
-    return torch.stack(rows).square_().sum(1 + ROWS, keepdim=True).unbind()
+def _products(x: Tensor, y: Tensor, *others: Tensor, scratch_dtype: torch.dtype) -> Tensor:
+    """The sums of x², of the squares of the `others`, and of xy. Rows go first, for accuracy."""
+    rows = [torch.linalg.vector_norm(each, dim=COLUMNS, keepdim=True) for each in (x, *others)]
+    squares = torch.stack(rows).square_().sum(1 + ROWS, keepdim=True)
+    products = torch.mul(x, y, out=torch.empty_like(x, dtype=scratch_dtype))
+    return torch.cat([squares, products.sum((ROWS, COLUMNS), keepdim=True, dtype=x.dtype)[None]])
 
 
 def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
@@ -102,12 +96,6 @@ def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
     scale = with_step.lerp(with_gradient, share).rsqrt()
     of_gradient = share * scale
     return scale - of_gradient, of_gradient
-
-
-def _length(sums: _Sums, entries: int) -> Tensor:
-    """Step 4: the norm of the flattened step. That of a sparse table is near AdamW's own."""
-    gain = 1 + sums.active * ((_LARGEST_GAIN - 1) / entries)
-    return (gain * sums.step.sqrt()).clamp_max(_LARGEST_RMS * entries**0.5)
 
 
 def _confirmed(sums: _Sums, share: Tensor) -> Tensor:
