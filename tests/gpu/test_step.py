@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_natasha as tn
 
-from ..matrix.feeding import both_classes, both_paths, feed, stream, weights
+from ..matrix.feeding import both_classes, both_paths, feed, flattens_in_16_bits, stream, weights
 from .checks import compiles, no_synchronisation, require_cuda
 
 SHAPES = [(96, 32), (96, 32), (32, 32), (24, 80), (32,)]
@@ -19,7 +19,8 @@ def moved(params, dtype=torch.float32):
     return [p.detach().cpu().double() - start for p, start in zip(params, starts, strict=True)]
 
 
-def assert_moves_as_in_float64(params, kind, steps, tolerance=0.04, **options):
+def assert_moves_as_in_float64(params, kind, steps, tolerance=None, **options):
+    tolerance = tolerance or (0.04 if flattens_in_16_bits(params[0].device) else 0.02)
     exact = kind(weights("cpu", SHAPES), **OPTIONS | options)
     expected = feed(exact, [[g.cpu().double() for g in step] for step in steps])
     for ours, theirs in zip(moved(params, params[0].dtype), moved(expected), strict=True):

@@ -8,7 +8,7 @@ import torch_natasha as tn
 from torch_natasha._matrix.rounding import round_stochastically_
 
 from ..rig import assert_same, through_disk
-from .feeding import both_classes, feed, stream, trained, weights
+from .feeding import both_classes, feed, flattens_in_16_bits, stream, trained, weights
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 narrow = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
@@ -66,8 +66,9 @@ def test_bfloat16_moments_give_nearly_the_same_run_and_resume_exactly(device, ki
     twin = kind([nn.Parameter(p.detach().clone()) for p in params], **options)
     twin.load_state_dict(through_disk(opt.state_dict()))
     assert_same(feed(twin, steps[10:]), feed(opt, steps[10:]))
+    share = 0.15 if flattens_in_16_bits(device) else 0.1
     for p, wide, first in zip(params, feed(kind(start()), steps), start(), strict=True):
-        assert (p - wide).norm() < 0.15 * (wide - first).norm()
+        assert (p - wide).norm() < share * (wide - first).norm()
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
