@@ -12,7 +12,6 @@ import re
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,13 +57,19 @@ def _arguments(suite: Any) -> Any:
     return args
 
 
-def _complete(make: Callable[[list[T]], Any], tasks: list[T]) -> Any:
-    """What `make` gives for those of the tasks that have all their runs."""
+def _ready(use: Callable[[T], Any], tasks: list[T]) -> list[T]:
+    """Those of the tasks that have all the runs that `use` reads."""
     kept = []
     for task in tasks:
         with suppress(MissingRunError):
-            make([task])
+            use(task)
             kept.append(task)
+    return kept
+
+
+def _complete(make: Callable[[list[T]], Any], tasks: list[T]) -> Any:
+    """What `make` gives for the tasks that are ready for it."""
+    kept = _ready(lambda task: make([task]), tasks)
     return make(kept) if kept else None
 
 
@@ -146,7 +151,8 @@ def _pictures(out: Path) -> None:
     def panels(races: list[Race]) -> list[curves.Panel]:
         return [race.panel(list(train.USUAL)) for race in races]
 
-    _complete(partial(plot_zoo, ROOT / "docs/images/zoo.png"), _zoo(ARCHITECTURES))
+    if compared := _ready(lambda each: each.losses("natashaw"), _zoo(ARCHITECTURES)):
+        plot_zoo(ROOT / "docs/images/zoo.png", compared)
     races = [_long_races()[name] for name in _PICTURED]
     if drawn := _complete(panels, races):
         curves.plot(ROOT / "docs/images/curves.png", drawn)

@@ -6,10 +6,10 @@ from ..training.contest import Contest
 from ..training.methods import METHODS, Setting
 from ..training.tables import cell
 from ..training.variants import PARTS
+from ..zoo.comparison import LADDER
 
 Rows = list[dict[str, str]]
 SWEPT = (0.03, 0.1, 0.3, 1, 3)  # Times a setting's learning rates.
-_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 _OPTIONS = {
     "`precondition=False`": {"precondition": False},
     "`rank=8`": {"rank": 8},
@@ -24,21 +24,13 @@ def _cells(contest: Contest, columns: dict[str, Setting]) -> dict[str, str]:
 
 def widths(contests: list[Contest]) -> Rows:
     """NatashaW with AdamW's arguments, and with a learning rate of its own, beside tuned Muon."""
-    return [
-        _cells(
-            c,
-            {
-                "AdamW": c.entrant("adamw"),
-                "Muon": c.entrant("muon"),
-                "NatashaW": c.swapped(),
-                "With its own `lr`": c.with_own_lr(c.swapped()),
-                "NatashaK": c.defaults(),
-            },
-        )
-        | {"Own `lr`, in 0.9 of the steps": cell(c.task, c.tests(own, round(0.9 * c.steps)))}
-        for c in contests
-        for own in [c.with_own_lr(c.swapped())]
-    ]
+    rows = []
+    for c in contests:
+        own = c.with_own_lr(c.swapped())
+        columns = {METHODS[name].title: c.entrant(name) for name in ("adamw", "muon", "natashaw")}
+        shorter = {"And 0.9 of the steps": cell(c.task, c.tests(own, round(0.9 * c.steps)))}
+        rows.append(_cells(c, columns | {"With its own `lr`": own}) | shorter)
+    return rows
 
 
 def options(contests: list[Contest]) -> Rows:
@@ -97,7 +89,7 @@ def bare_parameters(contests: list[Contest]) -> Rows:
     rows = []
     for contest in contests:
         adamw, muon = (
-            contest.with_own_lr(Setting(name, 3e-3, 0.1), _RATES) for name in ("adamw", "muon")
+            contest.with_own_lr(Setting(name, 3e-3, 0.1), LADDER) for name in ("adamw", "muon")
         )
         for best in (adamw, muon, adamw._replace(method="natashaw")):
             columns = {"At 3e-4": best._replace(lr=3e-4), "At the best `lr`": best}

@@ -18,6 +18,9 @@ def rate(rung: int) -> float:
     return float(f"{3 if rung % 2 else 1}e{rung // 2}")
 
 
+LADDER = tuple(map(rate, _RUNGS))
+
+
 class Comparison(Contest):
     """The recipe is AdamW's default betas and the README's decay; a small problem has no decay."""
 

@@ -96,9 +96,10 @@ def test_without_the_preconditioner_it_is_adamw(device, dtype, maximize, ours):
 
 @both_classes
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 3e-3)])
-@pytest.mark.parametrize("scale", [2.0**-30, 2.0**-13, 2.0**13, 2.0**40])
+@pytest.mark.parametrize("scale", [1e-9, 1e-4, 1e4, 1e12])
 def test_the_scale_of_the_loss_does_not_matter(device, kind, dtype, tolerance, scale):
-    """Powers of two change no rounding, which a GPU's 16 bits would amplify."""
+    if flattens_in_16_bits(device):  # They amplify rounding, which a power of two leaves as it is.
+        scale = 2.0 ** round(np.log2(scale))
     steps = stream(weights(device, dtype=dtype), 20)
     scaled = [[scale * gradient for gradient in gradients] for gradients in steps]
     results = [
