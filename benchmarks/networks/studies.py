@@ -107,6 +107,17 @@ def pretrained_rates(contests: list[Contest]) -> Rows:
     ]
 
 
+def starts(contests: list[Contest]) -> Rows:
+    """On a plateau a search for the learning rate has nothing to follow, so all are tried."""
+
+    def best(contest: Contest, name: str) -> Setting:
+        rates = LADDER[4:5] if contest.args.quick else LADDER[4:]
+        return min((Setting(name, lr, 0.0) for lr in rates), key=contest.validation)
+
+    names = ("sgd", "adam", "natasha15", "natasha2")
+    return [_cells(c, {METHODS[name].title: best(c, name) for name in names}) for c in contests]
+
+
 # Each study, and the tasks that it is published on.
 STUDIES = {
     "widths": (widths, ("subword-128", "subword-256", "subword-512")),
@@ -119,4 +130,5 @@ STUDIES = {
     "switch": (switch, ("language-model",)),
     "llama": (bare_parameters, ("llama",)),
     "natashak-rates": (pretrained_rates, ("pythia", "pythia-lora", "distilgpt2", "resnet18")),
+    "starts": (starts, ("start-zero", "start-tiny", "start-small")),
 }

@@ -18,6 +18,14 @@ def mlp(shape: Shape) -> nn.Module:
     )
 
 
+def narrow_mlp(shape: Shape, layers: int, scale: float) -> nn.Module:
+    """It has `layers` hidden ones, and starts at `scale` times torch's usual weights."""
+    model = nn.Sequential(nn.Flatten(), *tanh_network(math.prod(shape), *[32] * layers, 10))
+    for p in model.parameters():
+        p.detach().mul_(scale)
+    return model
+
+
 def lenet(shape: Shape) -> nn.Module:
     side = (shape[1] - 12) // 4
     return nn.Sequential(

@@ -27,7 +27,8 @@ class Task:
         rates: What starts the search for each family's learning rate, and `embedding_lr` for that
             of the embeddings.
         role: No default of ours was chosen on a task that is "held out" or "fine-tuning". On an
-            "unfair" one SGD and AdamW hardly train, so it is in no mean.
+            "unfair" one SGD and AdamW hardly train, so it is in no mean. A "plateau" starts with
+            hardly any gradient.
         epoch: The batches in a pass, if it is a finite sum.
         pretrained_lr: What the docs give NatashaK for this model, in place of its default.
         makes_many_passes: Weight decay matters, so it gets a search of its own.
@@ -40,7 +41,7 @@ class Task:
     steps: int
     problem: Callable[[Any], Problem]
     rates: dict[str, float]
-    role: Literal["tuned on", "held out", "unfair", "fine-tuning", "other"] = "tuned on"
+    role: Literal["tuned on", "held out", "unfair", "fine-tuning", "plateau", "other"] = "tuned on"
     epoch: int = 0
     embedding_lr: float | None = None
     pretrained_lr: float | None = None
@@ -132,6 +133,13 @@ _MNIST, _CIFAR = 422, 352  # Batches of 128 in a pass.
 _GPT2, _PYTHIA = "distilbert/distilgpt2", "EleutherAI/pythia-14m"
 _WIDE: dict[str, Any] = {"embedding_lr": 0.25, "is_small": False, "left_out": ("sgd",)}
 _TUNING: dict[str, Any] = {"role": "fine-tuning", "is_small": False, "left_out": ("sgd", "soap")}
+
+
+def _small_start(title: str, layers: int, scale: float) -> Task:
+    problem = _pictures("mnist", partial(models.narrow_mlp, layers=layers, scale=scale))
+    return Task(title, _ERROR, 20 * _MNIST, problem, {}, "plateau", _MNIST)
+
+
 TASKS = {
     "lenet-mnist": Task(
         "LeNet, MNIST", _ERROR, 600, _pictures("mnist", models.lenet), _rates(0.1, 0.008, 0.008),
@@ -216,4 +224,7 @@ TASKS = {
         "784-128-10, MNIST", _ERROR, 1500, _pictures("mnist", models.mlp),
         _rates(0.05, 0.003, 0.004), "other", _MNIST,
     ),
+    "start-zero": _small_start("One hidden layer, from zero", 1, 0.0),
+    "start-tiny": _small_start("Two, from 0.0001 times the usual weights", 2, 1e-4),
+    "start-small": _small_start("Four, from 0.1 times", 4, 0.1),
 }  # fmt: skip

@@ -124,6 +124,7 @@ OURS = {
     "natashak": Method("NatashaK", _plain(tn.NatashaK), "matrix", 2, **_DECOUPLED),
     "ablated": Method("NatashaW without a part", _plain(Ablated, betas=_BETAS), **_MATRIX),
     "switched": Method("AdamW, then NatashaW", _plain(Switched, betas=_BETAS), **_MATRIX),
+    "natasha15": Method("Natasha15", _plain(tn.Natasha15), loop="objective"),
     "natasha2": Method("Natasha2", _plain(tn.Natasha2), loop="objective"),
     "natasha2-paper": Method(
         "Natasha2, the paper's update",

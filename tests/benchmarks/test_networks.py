@@ -71,6 +71,13 @@ def test_a_study_has_a_finite_figure_in_each_cell(tmp_path, study):
     assert all(0 < float(value) < 10 for value in cells)
 
 
+@pytest.mark.slow
+def test_from_zero_weights_the_usual_optimizers_learn_one_class_at_most(tmp_path):
+    quick("networks", tmp_path, "cpu", "--tasks", "start-zero", "--study", "starts")
+    (row,) = json.loads((tmp_path / "starts.json").read_text())
+    assert float(row["SGD"]) == float(row["Adam"]) > 50
+
+
 def blind_score(problem, model):
     """That of a network whose output is zero."""
     if isinstance(problem, Poisson):
@@ -83,7 +90,9 @@ def blind_score(problem, model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in TASKS if TASKS[name].role != "fine-tuning"])
+@pytest.mark.parametrize(
+    "name", [n for n in TASKS if TASKS[n].role not in ("fine-tuning", "plateau")]
+)
 def test_a_task_has_a_gradient_and_a_score(name, device):
     args = type("Args", (), {"quick": True, "data": None, "download": False, "device": device})
     problem = TASKS[name].problem(args)

@@ -35,6 +35,14 @@ def test_the_verdict_holds_at_any_scale_of_loss_and_weights(case, height, size):
     assert verdict is expected
 
 
+def test_a_small_fall_onto_a_plateau_is_a_stall_only_for_those_that_search():
+    def verdict(stall):
+        return [stall.judge(Reading(1e-6, 0.0, loss, 1.0)) for loss in (2.303, 2.302)][-1]
+
+    assert verdict(Stall(Memory(), StallOptions(), least_fall=0.1)) is Verdict.FLAT
+    assert verdict(Stall(Memory(), StallOptions())) is Verdict.MOVING
+
+
 def run(kind, start, lr, device, steps=20):
     x = torch.tensor(start, dtype=torch.float64, device=device, requires_grad=True)
     data = tn.Objective(lambda _: 1 + x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [None])

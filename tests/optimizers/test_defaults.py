@@ -107,6 +107,23 @@ def test_negative_curvature_that_only_one_batch_has_is_not_followed(device):
     assert not x.any()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "learns"), [(tn.Natasha15, False), (tn.Natasha2, True)])
+def test_a_run_that_starts_on_a_plateau_of_real_digits_searches_soon(device, kind, learns):
+    pixels, labels = (part.to(device) for part in data.bundled_digits()[0])
+    inputs, labels = (pixels / 255 - 0.13) / 0.31, labels.long()
+    model = models.narrow_mlp((1, 28, 28), layers=1, scale=0.0).to(device)
+    batches = list(zip(inputs.split(100), labels.split(100), strict=True))
+    objective = tn.Objective(lambda batch: F.cross_entropy(model(batch[0]), batch[1]), batches)
+    opt = kind(model.parameters(), lr=0.05, objective=objective)
+    for _ in range(3):
+        for batch in objective:
+            opt.zero_grad()
+            objective.batch_loss(batch).backward()
+            opt.step()
+    assert ((model(inputs).argmax(1) == labels).float().mean() > 0.7) == learns
+
+
 @both_loops
 def test_lr_alone_learns_real_digits(device, loop):
     train, test = ([part.to(device) for part in split] for split in data.bundled_digits())

@@ -13,6 +13,8 @@ from ..context import Context, Phase
 from .stall import Reading, Stall, StallOptions, Verdict
 
 _MOST_EFFORT = 8
+# A run that starts on a plateau has no fall to go by. A false alarm costs only a search.
+_LEAST_FALL = 0.1
 
 
 @dataclass(kw_only=True)
@@ -61,7 +63,7 @@ class Escapes:
         that if the gradient is flat, or if we are `eager`; nor does the first after an escape.
         """
         self._context, self._options, self._share, self._eager = context, options, share, eager
-        self._stall = Stall(context.memory, options)
+        self._stall = Stall(context.memory, options, _LEAST_FALL)
         self._search = Search(context.memory, context.oracle, options)
         self._pace = context.memory.keep("pace", _Pace())
 

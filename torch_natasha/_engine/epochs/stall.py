@@ -56,8 +56,9 @@ class Stall:
     no scale of the loss or the weights matters, and nor does the learning rate.
     """
 
-    def __init__(self, memory: Memory, options: StallOptions) -> None:
-        self._options = options
+    def __init__(self, memory: Memory, options: StallOptions, least_fall: float = 0.0) -> None:
+        """The fall so far counts as at least `least_fall` times the loss."""
+        self._options, self._least_fall = options, least_fall
         self._losses = memory.keep("stall", _Losses())
 
     def worth(self) -> float:
@@ -65,7 +66,7 @@ class Stall:
         first, last = self._losses.first_loss, self._losses.last_loss
         if first is None or last is None:
             return 0.0
-        less, more = sorted((max(0.0, first - last), abs(last)))
+        less, more = sorted((max(first - last, self._least_fall * abs(last)), abs(last)))
         return _SLOW * less + _NEGLIGIBLE * more
 
     def judge(self, reading: Reading) -> Verdict:
