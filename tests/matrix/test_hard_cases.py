@@ -78,3 +78,21 @@ def test_a_huge_gradient_does_not_freeze_the_entry_beside_it(device, kind):
         ((constants - 1) * units).square().sum().backward()
         opt.step()
     assert (constants - 1).abs().max() < 0.1
+
+
+def test_natashak_does_not_drift_off_in_a_long_run_at_a_constant_rate(device):
+    """Noise feeds each step, and nothing decays. The least loss is that noise's 0.01."""
+    torch.manual_seed(0)
+    truth = torch.randn(50, 8).to(device)
+    layers = nn.Embedding(50, 16), nn.Linear(16, 32), nn.ReLU(), nn.Linear(32, 8)
+    model, losses = nn.Sequential(*layers).to(device), []
+    opt = tn.NatashaK(model.parameters())
+    for _ in range(4000):
+        tokens = torch.randint(50, (64,), device=device)
+        loss = F.mse_loss(model(tokens), torch.normal(truth[tokens], 0.1))
+        opt.zero_grad()
+        loss.backward()
+        opt.step()
+        losses.append(loss.detach())
+    _, second, _, last = torch.stack(losses).view(4, -1).mean(1)
+    assert last < min(1.2 * second, 0.05)
