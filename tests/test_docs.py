@@ -47,6 +47,7 @@ def example(tmp_path, monkeypatch, capsys):
 @every_page
 @pytest.mark.filterwarnings(
     "ignore::UserWarning:lightning",
+    "ignore::jsonargparse._deprecated.JsonargparseDeprecationWarning",
     "ignore:.*(treespec|LeafSpec|pin_memory|single process|sys.argv)",
 )
 def test_the_samples_run(page, tmp_path, monkeypatch):
