@@ -91,6 +91,18 @@ def test_a_compiled_step_gives_the_run(device, how):
     assert not counters["inductor"]["cudagraph_skips"]
 
 
+@pytest.mark.slow
+@compiles
+def test_a_large_weight_that_is_alone_in_its_shape_compiles(device):
+    """Its sums are split among blocks, which has crashed the compiler of torch 2.11."""
+    require_cuda(device)
+    ours, eager, start = (weights(device, [(1024, 768)], torch.float32) for _ in range(3))
+    opt, steps = tn.NatashaW(ours, **OPTIONS), stream(ours, 4)
+    opt.step = torch.compile(opt.step)
+    (ours,), (eager,) = feed(opt, steps), feed(tn.NatashaW(eager, **OPTIONS), steps)
+    assert (ours - eager).norm() < 0.15 * (eager - start[0]).norm()  # Fusing skips roundings.
+
+
 def test_bfloat16_weights_follow_the_run_but_for_their_rounding(device):
     params, opt, steps = start(device, tn.NatashaW, torch.bfloat16, lr=0.05)
     feed(opt, steps)
@@ -126,6 +138,16 @@ def test_the_precision_of_a_gpu_costs_no_loss(device, use_gpu_precision):
     assert final_loss(device) == pytest.approx(expected, rel=0.03)
 
 
+def test_tf32_in_the_thin_products_costs_no_loss(device):
+    require_cuda(device)
+    expected = final_loss(device, rank=8)
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert final_loss(device, rank=8) == pytest.approx(expected, rel=0.05)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_float16_under_a_scaler_that_overflows_costs_little_loss(device):
     scaler = torch.amp.GradScaler(device.type, init_scale=2.0**28)
     assert final_loss(device, scaler) < 1.25 * final_loss(device)
@@ -140,4 +162,4 @@ def test_16_bits_do_not_blow_up_a_gradient_of_low_rank(device, shape, use_gpu_pr
     p.grad = torch.outer(*(torch.randn(side, device=device) for side in shape))
     tn.NatashaW([p], lr=1.0).step()
     assert F.cosine_similarity(p.flatten(), -p.grad.sign().flatten(), dim=0) > 0.5
-    assert p.square().mean().sqrt() == pytest.approx(0.5, rel=0.02)
+    assert p.square().mean().sqrt().item() == pytest.approx(0.5, rel=0.02)

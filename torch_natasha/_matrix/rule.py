@@ -79,11 +79,15 @@ def update(
 
 
 def _products(x: Tensor, y: Tensor, *others: Tensor, scratch_dtype: torch.dtype) -> Tensor:
-    """The sums of x², of the squares of the `others`, and of xy. Rows go first, for accuracy."""
-    rows = [torch.linalg.vector_norm(each, dim=COLUMNS, keepdim=True) for each in (x, *others)]
-    squares = torch.stack(rows).square_().sum(1 + ROWS, keepdim=True)
+    """The sums of x², of the squares of the `others`, and of xy.
+
+    Rows go first, for accuracy, and so that compiled code gets them all in one pass.
+    """
+    norms = [torch.linalg.vector_norm(each, dim=COLUMNS, keepdim=True) for each in (x, *others)]
     products = torch.mul(x, y, out=torch.empty_like(x, dtype=scratch_dtype))
-    return torch.cat([squares, products.sum((ROWS, COLUMNS), keepdim=True, dtype=x.dtype)[None]])
+    rows = torch.stack([*norms, products.sum(COLUMNS, keepdim=True, dtype=x.dtype)])
+    rows[:-1].square_()
+    return rows.sum(1 + ROWS, keepdim=True)
 
 
 def _look_ahead(sums: _Sums) -> tuple[Tensor, Tensor]:
