@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 F = TypeVar("F", bound=Callable[..., Any])
 
 fused_sgd_ = torch._fused_sgd_
-# Writes inside it count no version, so that a graph of the user's stays valid.
+# Writes inside it count no version.
 unseen = torch._C._AutoDispatchBelowADInplaceOrView
 
 

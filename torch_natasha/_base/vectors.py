@@ -60,16 +60,18 @@ _IS_CPU = attrgetter("is_cpu")
 
 
 def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """One call for each device and pair of dtypes: older CUDA kernels corrupt a mixed list."""
+    """It counts no version, so that a graph of the user's stays valid once the values are back."""
     if not targets:
         return
     with unseen():
         if all(map(_IS_CPU, targets)):
             torch._foreach_copy_(list(targets), list(sources))
             return
+        # CUDA's kernels count a version themselves, and older ones corrupt a mixed list.
+        aliases = [target.data for target in targets]
         keys = ((t.device, t.dtype, s.dtype) for t, s in zip(targets, sources, strict=True))
         for indices in _indices_by(keys).values():
-            torch._foreach_copy_([targets[i] for i in indices], [sources[i] for i in indices])
+            torch._foreach_copy_([aliases[i] for i in indices], [sources[i] for i in indices])
 
 
 def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
