@@ -47,17 +47,28 @@ def test_nothing_is_certified_if_the_passes_run_out_before_the_probe_ends(device
     assert not (result.is_local_minimum or result.converged)
 
 
-@pytest.mark.parametrize(
-    ("depth", "unit"), [(3, nn.Tanh), (4, nn.Tanh), (6, nn.Tanh), (2, nn.ReLU)]
-)
-def test_layers_of_zeros_are_a_saddle_that_minimize_leaves(device, depth, unit):
+def layers_of_zeros(device, depth, unit):
     widths = itertools.pairwise([4, *[6] * (depth - 1), 2])
     layers = [each for pair in widths for each in (nn.Linear(*pair, bias=False), unit())]
     model, x = nn.Sequential(*layers[:-1]).to(device, torch.float64), torch.randn(64, 4).to(device)
     for p in model.parameters():
         nn.init.zeros_(p)
     batch = x.double(), (x[:, 0] > 0).long()
-    data = tn.Objective(lambda b: F.cross_entropy(model(b[0]), b[1]), [batch])
+    return model, batch, tn.Objective(lambda b: F.cross_entropy(model(b[0]), b[1]), [batch])
+
+
+@pytest.mark.slow
+def test_no_seed_certifies_layers_of_zeros():
+    model, _, data = layers_of_zeros("cpu", 4, nn.Tanh)
+    found = (tn.certify(model.parameters(), data, seed=seed, **TOLERANCES) for seed in range(300))
+    assert not any(each.is_local_minimum for each in found)
+
+
+@pytest.mark.parametrize(
+    ("depth", "unit"), [(3, nn.Tanh), (4, nn.Tanh), (6, nn.Tanh), (2, nn.ReLU)]
+)
+def test_layers_of_zeros_are_a_saddle_that_minimize_leaves(device, depth, unit):
+    model, batch, data = layers_of_zeros(device, depth, unit)
     assert not tn.certify(model.parameters(), data, **TOLERANCES).is_local_minimum
     tn.minimize(model.parameters(), data, max_evaluations=1000, **TOLERANCES)
     assert data.batch_loss(batch) < 0.1

@@ -10,7 +10,7 @@ from .._base.vectors import Vector
 from .._replay import Oracle
 from .estimates import Estimate
 
-DIRECTIONS = 8
+DIRECTIONS = 16  # Each of them misses the way down from layers of zeros half of the time.
 _RADII = 8  # Each is twice the one before.
 
 
