@@ -17,7 +17,7 @@ from ..shared import cli
 from . import cost, races, tests
 from .record import Record
 
-_SHARE_OF_TESTS = 0.55
+_SHARE_OF_TESTS = 0.65
 
 
 def _started(function: Callable[..., Any], *args: Any) -> Any:

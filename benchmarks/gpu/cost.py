@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from torch_natasha._matrix import stepper
+
 from ..scaling.weights import GPT2, Stepper, llama, weights
 from ..shared.timing import clock
 from ..training.methods import METHODS
@@ -63,6 +65,8 @@ def measure(args: Any, model_name: str, method: str, compiled: bool) -> dict[str
         opt.parts[0].step = torch.compile(opt.parts[0].step)
     for _ in range(3):
         opt.step()
+    if options.get("fused") and not stepper._compiler.works:
+        raise RuntimeError("fused=True fell back to the eager step")
     row = {"Model": model_name, "Optimizer": METHODS[method].title + ", compiled" * compiled}
     if on_gpu:
         torch.cuda.reset_peak_memory_stats(device)

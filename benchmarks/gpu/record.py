@@ -37,10 +37,10 @@ def committed_text() -> str:
 
 
 class Record:
-    """A rehearsal never touches the committed file."""
+    """Neither a rehearsal nor a selection of tests touches the committed file."""
 
     def __init__(self, args: Any) -> None:
-        is_real = args.device.type == "cuda" and not args.quick
+        is_real = args.device.type == "cuda" and not (args.quick or args.select)
         self.paths = [COMMITTED] * is_real + [args.out / "gpu.json"]
         self._device = args.device
 

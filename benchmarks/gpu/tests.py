@@ -27,7 +27,8 @@ def _command(args: Any, report: Path) -> list[Any]:
     workers = min(max(2, (os.cpu_count() or 1) - _COMPILING_CORES), _MOST_WORKERS)
     chosen = f"{args.device.type} and ({args.select})" if args.select else args.device.type
     options = ["-q", "--tb=short", "--skip-missing", "-k", chosen, f"--junitxml={report}"]
-    sharing = ["-n", str(workers), "--dist", "worksteal"]
+    # If pytest-benchmark is installed, it warns of xdist, and a warning is an error.
+    sharing = ["-n", str(workers), "--dist", "worksteal", "-p", "no:benchmark"]
     files = [_TESTS / name for name in (*_FIRST, *rest)] + sorted(_TESTS.glob("test_*.py"))
     return [sys.executable, "-m", "pytest", *options, *sharing, *files]
 

@@ -35,6 +35,12 @@ def test_a_failure_and_an_interruption_leave_the_finished_rows(args, monkeypatch
     assert not record.Record(args).is_clean(["cost"])
 
 
+def test_a_step_that_did_not_compile_is_not_published_as_compiled(args, monkeypatch):
+    monkeypatch.setattr(cost.stepper._compiler, "works", False)
+    with pytest.raises(RuntimeError, match="fell back"):
+        cost.measure(args, "A small GPT-2", "natashaw", compiled=True)
+
+
 def test_a_missing_package_is_a_skip_that_names_it(args, tmp_path, monkeypatch):
     (folder := tmp_path / "tests").mkdir()
     (folder / "conftest.py").write_text((tests._TESTS / "conftest.py").read_text())
