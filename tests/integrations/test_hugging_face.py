@@ -50,7 +50,9 @@ def test_accelerate_gives_the_run_of_plain_torch(device, loop):
 @both_loops
 def test_accelerate_trains_in_bfloat16(device, loop):
     rig, _ = accelerated(loop, device, epochs=12, mixed_precision="bf16")
-    assert rig.full_loss() < Rig(model=smooth).full_loss() / 2
+    start = Rig(device=device, model=smooth)
+    rig.batches = start.batches
+    assert rig.full_loss() < start.full_loss() / 2
 
 
 def test_accelerate_accumulates_in_the_plain_loop(device):

@@ -202,8 +202,8 @@ def test_a_late_token_learns_and_one_that_has_stopped_comes_to_rest(device, kind
 
 
 @both_classes
-def test_long_silence_leaves_no_denormal_numbers(device, kind):
-    opt = kind(params := weights(device, dtype=torch.float32), betas=(0.6, 0.5), rank=3)
+def test_long_silence_leaves_no_denormal_numbers_to_slow_a_cpu(kind):
+    opt = kind(params := weights("cpu", dtype=torch.float32), betas=(0.6, 0.5), rank=3)
     steps = stream(params, 10)
     feed(opt, steps)
     for _ in range(40):

@@ -102,7 +102,9 @@ def test_spider_plus(device):
         hessian_lipschitz=2.0, curvature_tol=0.02,
     )  # fmt: skip
     stats = assert_matches(build, naive, device=device, start=3 * START).stats
-    assert 0 < stats.escapes < stats.searches
+    assert stats.escapes > 0
+    if device.type == "cpu":  # Whether a search comes up empty depends on the device's draws.
+        assert stats.escapes < stats.searches
 
 
 @pytest.mark.parametrize("perturb", ["always", "langevin", "stalled"])

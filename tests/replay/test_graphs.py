@@ -101,7 +101,7 @@ GRAPHS = {
 
 @on_a_gpu
 @both_loops
-@pytest.mark.filterwarnings("default")
+@pytest.mark.filterwarnings("ignore")  # Torch advises on streams and on TF32.
 @pytest.mark.parametrize("kind", GRAPHS)
 def test_cuda_graphs_give_the_eager_run(loop, kind):
     rig, eager = (Rig("SVRG", loop, "cuda", model=smooth, batches=regression(32)) for _ in range(2))

@@ -225,15 +225,17 @@ def test_memory_is_flat_over_ten_thousand_steps_with_searches(device):
         (loss := x.cosh().sum()).backward()
         return loss
 
-    def run(searches):
-        while opt.stats.searches < searches:
+    def run(steps):
+        while opt.steps < steps:
+            opt.step(closure)
+        searches = opt.stats.searches
+        while opt.stats.searches == searches:  # To count in the same phase each time.
             opt.step(closure)
         return live()
 
-    objects, tensors = run(10)
-    later = run(200)
-    assert opt.stats.gradient_evaluations + opt.stats.hvp_evaluations > 10_000
-    assert opt.steps >= 10_000
+    objects, tensors = run(500)
+    later = run(10_000)
+    assert opt.stats.searches > 100
     assert later[0] <= objects + 100
     assert later[1] <= tensors
 

@@ -150,9 +150,13 @@ class Step:
         )
 
     def _lower_top(self, x: Chunks[Tensor]) -> Chunks[Tensor]:
-        geometry, positions = self._bucket.geometry, self._bucket.positions
+        form, geometry, positions = self._bucket.form, self._bucket.geometry, self._bucket.positions
+        dtype = torch.promote_types(form.dtype, form.iteration_dtype)  # float16 would underflow.
+        x = x.spend(lambda chunk: chunk.to(dtype))
         bases = [basis.narrow(0, *self._windows[0].matrices) for basis in self._bucket.state[BASIS]]
         old = torch.cat(bases)
-        new = low_rank.power_step(x, old, geometry, positions[geometry.short])
-        torch._foreach_copy_(bases, old.lerp_(new, self._of.live).tensor_split(len(bases)))
-        return low_rank.lower_top(x, new.index_select(1, positions[geometry.short]), geometry)
+        new = low_rank.power_step(x, old.to(dtype), geometry, positions[geometry.short])
+        kept = old.lerp_(new.to(old.dtype), self._of.live)
+        torch._foreach_copy_(bases, kept.tensor_split(len(bases)))
+        flat = low_rank.lower_top(x, new.index_select(1, positions[geometry.short]), geometry)
+        return flat.spend(lambda chunk: chunk.to(form.dtype))
