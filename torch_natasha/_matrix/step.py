@@ -45,7 +45,12 @@ def _step_cohort(cohort: Cohort, scale: Number, live: Number) -> None:
     steps = torch.stack(cohort.steps)
     if isinstance(live, Tensor):
         live = live.to(steps)
-    live = live if cohort.present is None else live * cohort.present
+    if cohort.present is not None:
+        # Inductor stores a foreach result. It would inline a plain product, and then generate a
+        # broken kernel that overwrites the scalar `live` while it counts each weight's step.
+        assert isinstance(live, Tensor)
+        assert isinstance(scale, Tensor)
+        live, scale = torch._foreach_mul([cohort.present, cohort.present], [live, scale])
     shared = coefficients(cohort.numbers, steps.add_(live), scale, live)
     counts = [len(bucket.weights) for bucket in cohort.buckets]
     for bucket, own in zip(cohort.buckets, shared.split(counts), strict=True):
