@@ -65,7 +65,7 @@ _TASKS = {
     "race": Task("GPT", "Test loss", 1000, _gpt, {"adamw": 1e-3, "muon": 4e-3}),
     "cifar": Task(
         "ResNet-20, CIFAR-10", "Test error (%)", 12 * 352, _resnet20, {"adamw": 8e-3, "sgd": 0.2},
-        epoch=352, is_small=False,
+        epoch=352,
     ),
 }  # fmt: skip
 _OURS = {"race": ["natashaw"], "cifar": ["natashaw", "natasha2-on-w"]}
