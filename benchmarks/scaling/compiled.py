@@ -6,11 +6,13 @@ stopped once it has fused its kernels. This reads the compiler's private names.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from unittest import mock
 
 import torch
+from torch import nn
 from torch.utils._pytree import tree_map_only
 
 from .weights import Size, Stepper, weights
@@ -20,14 +22,13 @@ class _PlannedError(BaseException):
     pass
 
 
-def _traced(size: Size) -> tuple[torch.fx.GraphModule, list[torch.Tensor]]:
+def _traced(model: nn.Module) -> tuple[torch.fx.GraphModule, list[torch.Tensor]]:
     def backend(graph: torch.fx.GraphModule, inputs: list[torch.Tensor]) -> Any:
         found.append((graph, inputs))
         return graph.forward
 
     found: list[Any] = []
-    with torch.device("meta"):
-        model = weights(*size)
+    torch.compiler.reset()
     torch.compile(Stepper(model, "natashaw").opt.step, backend=backend, dynamic=False)()
     ((graph, inputs),) = found
     for node in graph.graph.nodes:
@@ -37,7 +38,8 @@ def _traced(size: Size) -> tuple[torch.fx.GraphModule, list[torch.Tensor]]:
     return graph, inputs
 
 
-def compiled_counts(size: Size) -> dict[str, str]:
+def each_kernel(model: nn.Module, read: Callable[[Any], Any]) -> list[Any]:
+    """What `read` gives for each kernel in the step of a model on the meta device."""
     from torch._inductor import config, ir, scheduler
     from torch._inductor.compile_fx import compile_fx
     from torch._inductor.runtime.hints import DeviceProperties
@@ -47,11 +49,11 @@ def compiled_counts(size: Size) -> dict[str, str]:
         for node in nodes:
             is_output = isinstance(node.node, ir.MultiOutput)
             if not (is_output or isinstance(node, scheduler.NopKernelSchedulerNode)):
-                moved.append(node.get_read_write_buffers_sizes())
+                found.append(read(node))
         raise _PlannedError
 
-    moved: list[int] = []
-    graph, inputs = _traced(size)
+    found: list[Any] = []
+    graph, inputs = _traced(model)
     with FakeTensorMode():
         inputs = [torch.empty(t.shape, dtype=t.dtype, device="cuda") for t in inputs]
     h100 = DeviceProperties("cuda", 0, 132, 90, 9, 65536, 2048, 1024, 32)
@@ -65,4 +67,11 @@ def compiled_counts(size: Size) -> dict[str, str]:
         suppress(_PlannedError),
     ):
         compile_fx(graph, inputs)
+    return found
+
+
+def compiled_counts(size: Size) -> dict[str, str]:
+    with torch.device("meta"):
+        model = weights(*size)
+    moved = each_kernel(model, lambda kernel: kernel.get_read_write_buffers_sizes())
     return {"Kernels": f"{len(moved):,}", "GB moved": f"{sum(moved) / 1e9:.1f}"}

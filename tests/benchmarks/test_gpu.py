@@ -1,5 +1,6 @@
 """The record of the runs on a GPU, which must be whole whenever they are cut short."""
 
+import itertools
 import json
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ import torch
 
 from benchmarks import __main__ as suites
 from benchmarks.gpu import cost, record, tests
+from benchmarks.scaling.compiled import each_kernel
 
 
 @pytest.fixture
@@ -39,6 +41,24 @@ def test_a_step_that_did_not_compile_is_not_published_as_compiled(args, monkeypa
     monkeypatch.setattr(cost.stepper._compiler, "works", False)
     with pytest.raises(RuntimeError, match="fell back"):
         cost.measure(args, "A small GPT-2", "natashaw", compiled=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_no_block_of_a_compiled_kernel_reads_what_another_writes():
+    """The parts of a foreach kernel run side by side on a GPU. This needs only the plan."""
+
+    def races(kernel):
+        parts = kernel.snodes if kernel.is_foreach() else []
+        pairs = itertools.permutations(parts, 2)
+        return [
+            a.get_buffer_names() & {read.name for read in b.read_writes.reads} for a, b in pairs
+        ]
+
+    lone = torch.nn.Linear(768, 1024, bias=False, device="meta")
+    found = each_kernel(lone, races)
+    assert len(found) > 10
+    assert not any(map(any, found))
 
 
 def test_a_missing_package_is_a_skip_that_names_it(args, tmp_path, monkeypatch):

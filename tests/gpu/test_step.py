@@ -96,11 +96,30 @@ def test_a_compiled_step_gives_the_run(device, how):
 def test_a_large_weight_that_is_alone_in_its_shape_compiles(device):
     """Its sums are split among blocks, which has crashed the compiler of torch 2.11."""
     require_cuda(device)
+    torch.compiler.reset()
     ours, eager, start = (weights(device, [(1024, 768)], torch.float32) for _ in range(3))
     opt, steps = tn.NatashaW(ours, **OPTIONS), stream(ours, 4)
     opt.step = torch.compile(opt.step)
     (ours,), (eager,) = feed(opt, steps), feed(tn.NatashaW(eager, **OPTIONS), steps)
     assert (ours - eager).norm() < 0.15 * (eager - start[0]).norm()  # Fusing skips roundings.
+
+
+@pytest.mark.slow
+@compiles
+@both_classes
+def test_weights_of_one_entry_compile(device, kind):
+    """Inductor merges their kernels with those of the step's own scalars."""
+    require_cuda(device)
+    torch.compiler.reset()
+
+    def run(compile):
+        params = weights(device, [(1,)] * 4, torch.float32)
+        opt = kind([{"params": params[:1]}, {"params": params[1:]}], **OPTIONS)
+        opt.step, steps = compile(opt.step), stream(params, 8)
+        steps[3][2][0] = torch.nan
+        return feed(opt, steps)
+
+    torch.testing.assert_close(run(torch.compile), run(lambda step: step))
 
 
 def test_bfloat16_weights_follow_the_run_but_for_their_rounding(device):

@@ -46,11 +46,7 @@ def _step_cohort(cohort: Cohort, scale: Number, live: Number) -> None:
     if isinstance(live, Tensor):
         live = live.to(steps)
     if cohort.present is not None:
-        # Inductor stores a foreach result. It would inline a plain product, and then generate a
-        # broken kernel that overwrites the scalar `live` while it counts each weight's step.
-        assert isinstance(live, Tensor)
-        assert isinstance(scale, Tensor)
-        live, scale = torch._foreach_mul([cohort.present, cohort.present], [live, scale])
+        live, scale = _stored(live * cohort.present), _stored(scale * cohort.present)
     shared = coefficients(cohort.numbers, steps.add_(live), scale, live)
     counts = [len(bucket.weights) for bucket in cohort.buckets]
     for bucket, own in zip(cohort.buckets, shared.split(counts), strict=True):
@@ -59,6 +55,14 @@ def _step_cohort(cohort: Cohort, scale: Number, live: Number) -> None:
         for windows in bucket.form.windows:
             Step(cohort, bucket, windows, own).take()
     torch._foreach_copy_(cohort.steps, steps.unbind())
+
+
+def _stored(vector: Tensor) -> Tensor:
+    """Compiled code keeps it in memory, and so no foreach kernel reads the scalars behind it.
+
+    Inductor may write such a scalar in one of the kernel's blocks while the others read it.
+    """
+    return vector.as_strided(vector.shape, (1,))
 
 
 def _width_factors(bucket: Bucket, live: Number) -> Number:
