@@ -135,6 +135,7 @@ def blocks() -> dict[str, str | None]:
         "speed-ups": _complete(tables.speed_ups, races),
         "step-costs": _complete(tables.step_costs, races),
         "gpu": committed_text(),
+        "gpu-races": committed_text(["race", "cifar"]),
         **{name: _table(s, _contests(tasks)) for name, (s, tasks) in studies.STUDIES.items()},
         **{path.stem: path.read_text(encoding="utf-8").strip() for path in RESULTS.glob("*.md")},
     }

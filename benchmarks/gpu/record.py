@@ -32,8 +32,8 @@ def _read(path: Path) -> dict[str, Any]:
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
-def committed_text() -> str:
-    return text(_read(COMMITTED)) or "**CUDA is unmeasured.** Nobody has run these on a GPU yet."
+def committed_text(names: Iterable[str] = _CAPTIONS) -> str:
+    return text({name: _read(COMMITTED)[name] for name in names})
 
 
 class Record:
