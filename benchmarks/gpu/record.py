@@ -33,7 +33,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def committed_text(names: Iterable[str] = _CAPTIONS) -> str:
-    return text({name: _read(COMMITTED)[name] for name in names})
+    sections = _read(COMMITTED)
+    return text({name: sections[name] for name in names})
 
 
 class Record:

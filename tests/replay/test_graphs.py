@@ -7,6 +7,7 @@ from torch import nn
 
 import torch_natasha as tn
 
+from ..gpu.checks import compiles
 from ..rig import Rig, assert_same, regression, smooth
 from ..roster import both_loops
 
@@ -101,7 +102,7 @@ GRAPHS = {
 
 @on_a_gpu
 @both_loops
-@pytest.mark.filterwarnings("ignore")  # Torch advises on streams and on TF32.
+@compiles
 @pytest.mark.parametrize("kind", GRAPHS)
 def test_cuda_graphs_give_the_eager_run(loop, kind):
     rig, eager = (Rig("SVRG", loop, "cuda", model=smooth, batches=regression(32)) for _ in range(2))

@@ -235,6 +235,7 @@ def test_memory_is_flat_over_ten_thousand_steps_with_searches(device):
 
     objects, tensors = run(500)
     later = run(10_000)
+    assert opt.stats.gradient_evaluations + opt.stats.hvp_evaluations > 10_000
     assert opt.stats.searches > 100
     assert later[0] <= objects + 100
     assert later[1] <= tensors
