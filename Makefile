@@ -2,15 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FLOOR_PYTHON ?= python3.10
-FLOOR_VENV ?= .venv-floor
-FLOOR_INDEX ?= https://download.pytorch.org/whl/cpu
 
 # Without bytecode, each process that a test starts would spend ten seconds compiling torch.
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX ?= $(abspath $(VENV))/bytecode
 
-.PHONY: demo test quick lint floor gpu gpu-race gpu-cifar
+.PHONY: demo test quick lint gpu gpu-race gpu-cifar
 
 # DATA=folder reads full MNIST from that folder, and DOWNLOAD=1 fetches it.
 demo: $(VENV)/.has-demo
@@ -30,12 +27,6 @@ test: lint
 quick: lint
 	$(BIN)/pytest -q -n 2 --quick
 
-# The oldest Python, torch and NumPy that the package supports. Its CPU-only build lacks names that
-# the others have. That torch warns about itself.
-floor: $(FLOOR_VENV)/.has-floor
-	$(FLOOR_VENV)/bin/python -m pytest -q -n 2 --quick \
-		-W "ignore:TypedStorage is deprecated" -W "ignore:The epoch parameter in"
-
 # These three install nothing, need no network, and end within ten minutes each.
 # To rehearse one without a GPU, add ARGS="--device cpu --quick".
 OUT ?= runs/gpu
@@ -49,12 +40,6 @@ gpu-race:
 
 gpu-cifar:
 	$(PYTHON) -m benchmarks gpu cifar --out "$(OUT)" $(if $(DATA),--data "$(DATA)") $(ARGS)
-
-$(FLOOR_VENV)/.has-floor: pyproject.toml
-	test -x $(FLOOR_VENV)/bin/python || $(FLOOR_PYTHON) -m venv $(FLOOR_VENV)
-	$(FLOOR_VENV)/bin/python -m pip install --quiet --no-compile --editable ".[floor]" \
-		"torch==2.6.*" "numpy==1.26.*" --extra-index-url $(FLOOR_INDEX)
-	touch $@
 
 $(VENV)/.has-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

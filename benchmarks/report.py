@@ -13,7 +13,7 @@ import shutil
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from . import train
 from .gpu.record import committed_text
@@ -48,8 +48,6 @@ _VARIED = {
 }  # fmt: skip
 _BLOCK = re.compile(r"(?s)(<!-- results: ([\w-]+) -->\n).*?(<!-- end -->)")
 
-T = TypeVar("T")
-
 
 def _arguments(suite: Any) -> Any:
     args = suite.parser().parse_args(["--results", str(RESULTS)])
@@ -57,7 +55,7 @@ def _arguments(suite: Any) -> Any:
     return args
 
 
-def _ready(use: Callable[[T], Any], tasks: list[T]) -> list[T]:
+def _ready[T](use: Callable[[T], Any], tasks: list[T]) -> list[T]:
     """Those of the tasks that have all the runs that `use` reads."""
     kept = []
     for task in tasks:
@@ -67,13 +65,13 @@ def _ready(use: Callable[[T], Any], tasks: list[T]) -> list[T]:
     return kept
 
 
-def _complete(make: Callable[[list[T]], Any], tasks: list[T]) -> Any:
+def _complete[T](make: Callable[[list[T]], Any], tasks: list[T]) -> Any:
     """What `make` gives for the tasks that are ready for it."""
     kept = _ready(lambda task: make([task]), tasks)
     return make(kept) if kept else None
 
 
-def _table(rows: Callable[[list[T]], list[dict[str, str]]], tasks: list[T]) -> str | None:
+def _table[T](rows: Callable[[list[T]], list[dict[str, str]]], tasks: list[T]) -> str | None:
     found = _complete(rows, tasks)
     return cli.table(found) if found else None
 

@@ -130,7 +130,7 @@ def scikit_learn(solver: str, trial: Trial) -> None:
     problem, model = trial.problem, trial.model
     x, y = problem.x.cpu().numpy(), problem.y.cpu().numpy()
     fit = LogisticRegression(
-        C=1 / (problem.decay * len(y)), solver=solver, max_iter=10**6, warm_start=True
+        alpha=problem.decay * len(y), solver=solver, max_iter=10**6, warm_start=True
     )
     with suppress(_Finished), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -1,4 +1,4 @@
-"""Each of torch's private names does what we count on. `make floor` runs this on the oldest."""
+"""Each of torch's private names does what we count on."""
 
 import ast
 import re
@@ -20,7 +20,7 @@ def test_a_write_counts_a_version_unless_it_is_unseen():
 
 def test_a_view_shares_its_memory():
     assert private.is_shared((x := torch.zeros(2))[:1])
-    assert private.is_shared(x) != hasattr(torch._C, "_storage_Use_Count")
+    assert not private.is_shared(x)
 
 
 def test_a_callback_runs_when_every_gradient_is_there():

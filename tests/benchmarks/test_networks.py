@@ -253,7 +253,6 @@ def test_the_counter_knows_a_products_cost():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
 def test_a_step_on_gpt2_takes_half_of_muons_kernels_and_less_memory_than_adamws():
     ours, muons, adamws = (
         {key: float(text.replace(",", "")) for key, text in list(counts(name, BLOCKS).items())[1:]}
@@ -288,7 +287,6 @@ def test_the_exact_solution_has_no_physics_loss():
     assert problem.loss(solution, next(problem.batches())) < 1e-8
 
 
-@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
 def test_the_benchmarks_muon_is_torchs_but_for_its_precision():
     model = nn.Sequential(nn.Linear(6, 9, bias=False), nn.Linear(9, 1))
     ours, start = model[0].weight, model[0].weight.detach().clone()

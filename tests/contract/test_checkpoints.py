@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from ..fixtures.checkpoints import LATER, SAVED_AT, build
+from ..fixtures.checkpoints import LATER, SAVED_AT, build, stored
 from ..rig import Rig, assert_same, at_saddle, regression, smooth
 from ..roster import ROSTER, RUNS, every_optimizer, every_run
 
@@ -93,7 +93,7 @@ def assert_goes_on_as_well(rig, later, key):
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_checkpoints_open_whole_and_go_on(version):
-    runs = torch.load(ROOT / f"tests/fixtures/format{version}.pt", weights_only=True)
+    runs = stored(f"format{version}.pt")
     assert len(runs) >= 21
     for key, (saved, later) in runs.items():
         rig = build(*key).load(saved)

@@ -9,6 +9,8 @@ from torch import nn
 from ..rig import Rig, assert_same, regression
 from ..roster import RUNS
 
+# Hypothesis cannot see what holds its generator, since conftest.py freezes the garbage collector.
+pytestmark = pytest.mark.filterwarnings("ignore:It looks like `register_random`")
 quick = settings(
     max_examples=30,
     derandomize=True,

@@ -66,7 +66,6 @@ def minimize(rig):
     tn.minimize(rig.model.parameters(), data, grad_tol=1e-2, curvature_tol=0.1)
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="an older torch")
 @pytest.mark.parametrize(
     ("name", "options", "work"),
     [

@@ -68,8 +68,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_with_the_state_intact():
         ("newer", before | {"param_groups": newer}),
     ]
     adam = stepped(partial(torch.optim.Adam, weight_decay=1), weights("cpu")).state_dict()
-    if "decoupled_weight_decay" in adam["param_groups"][0]:  # Not in torch 2.6.
-        wrong.append(("decoupled", adam))
+    wrong.append(("decoupled", adam))
     for message, checkpoint in wrong:
         with pytest.raises(ValueError, match=message):
             opt.load_state_dict(checkpoint)

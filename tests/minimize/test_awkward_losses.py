@@ -40,6 +40,23 @@ def test_a_numerical_error_at_a_trial_point_shortens_the_step(device, logarithm,
     torch.testing.assert_close(x.detach(), torch.full_like(x, 0.25), rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "function", [math.sqrt, math.log1p, math.acos, math.acosh, math.atanh, math.lgamma]
+)
+def test_each_domain_error_of_math_shortens_the_step(function):
+    x, raised = nn.Parameter(torch.tensor([5.0, 3.0], dtype=torch.float64)), []
+
+    def loss(_):
+        if x.min() <= 0:
+            raised.append(True)
+            function(-2.0)
+        return (4 * x - x.log()).sum()
+
+    tn.minimize([x], tn.Objective(loss, [torch.zeros(1)]), grad_tol=1e-5, curvature_tol=None)
+    assert raised
+    torch.testing.assert_close(x.detach(), torch.full_like(x, 0.25), rtol=0, atol=1e-5)
+
+
 @every_method
 def test_at_the_start_it_is_the_users_error(method):
     x = nn.Parameter(-torch.ones(2))

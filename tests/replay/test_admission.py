@@ -174,21 +174,6 @@ def test_an_optional_replay_is_refused_only_after_the_users_own_pass():
 
 
 @both_loops
-@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
-@pytest.mark.parametrize("how", [torch.jit.script, lambda m: torch.jit.trace(m, torch.eye(3))])
-def test_torchscript_trains_as_its_eager_twin(loop, how):
-    def model():
-        return nn.Sequential(nn.Linear(3, 3, False), nn.BatchNorm1d(3), nn.Tanh(), nn.Linear(3, 2))
-
-    rig, expected = (Rig("Natasha2", loop, model=model, dtype=torch.float64) for _ in range(2))
-    state = {name: value.clone() for name, value in rig.model.state_dict().items()}
-    rig.model = how(rig.model.float()).double()
-    rig.model.load_state_dict(state)
-    ours, theirs = (r.run(12 if loop == "closure" else 3).model for r in (rig, expected))
-    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
-
-
-@both_loops
 def test_a_scaler_works_when_the_default_dtype_is_float64(loop):
     expected, scaler = Rig("SVRG", loop, model=smooth).run(8), torch.amp.GradScaler("cpu")
     rig = Rig("SVRG", loop, model=smooth, grad_scaler=scaler)
@@ -201,7 +186,6 @@ def test_a_scaler_works_when_the_default_dtype_is_float64(loop):
     torch.testing.assert_close(rig.weights(), expected.weights())
 
 
-@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="torch has no such flags")
 def test_a_product_on_a_recurrent_layer_leaves_cudnns_flags_alone(request):
     flags = torch.backends.cudnn.conv
     request.addfinalizer(partial(setattr, flags, "fp32_precision", flags.fp32_precision))

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import Enum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .vectors import Space, Vector, local, wide
-
-R = TypeVar("R")
 
 
 def fields_of(record: Any) -> dict[str, Any]:
@@ -81,7 +79,7 @@ class Memory:
         self.declared: dict[str, tuple[int, ...]] = {}
         self.transient: set[str] = set()
 
-    def keep(self, name: str, record: R) -> R:
+    def keep[R](self, name: str, record: R) -> R:
         """Make a dataclass part of every checkpoint, and return it. A load changes it in place.
 
         Its fields hold numbers, strings, None, lists of those, small tensors that are the same on

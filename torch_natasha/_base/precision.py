@@ -13,8 +13,6 @@ _CHUNK = 2**18  # Along the longest side, so that the float64 copies stay small.
 
 def has_coarse_products(device: torch.device) -> bool:
     """Whether float32 products may be rounded to TF32 or bfloat16 there."""
-    if not hasattr(torch.backends, "fp32_precision"):  # Before torch 2.9.
-        return torch.get_float32_matmul_precision() != "highest"
     backends: Any = torch.backends
     backend = {"cuda": backends.cuda, "cpu": backends.mkldnn, "xpu": backends.mkldnn}
     return device.type in backend and backend[device.type].matmul.fp32_precision in ("tf32", "bf16")

@@ -1,14 +1,12 @@
-"""Torch's private names. The tests run each on the oldest and the newest torch."""
+"""Torch's private names. Each has a test."""
 
 # ruff: noqa: SLF001
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 fused_sgd_ = torch._fused_sgd_
 # Writes inside it count no version.
@@ -21,18 +19,17 @@ def version(tensor: Tensor) -> int:
 
 
 def is_shared(tensor: Tensor) -> bool:
-    """Whether another tensor may hold the same memory. CPU builds of torch 2.6 cannot tell."""
+    """Whether another tensor may hold the same memory."""
     storage = tensor.untyped_storage()  # The second holder.
-    count = getattr(torch._C, "_storage_Use_Count", None)
-    return count is None or count(storage._cdata) > 2
+    return torch._C._storage_Use_Count(storage._cdata) > 2
 
 
-def never_compiled(function: F) -> F:
+def never_compiled[F: Callable[..., Any]](function: F) -> F:
     """The public decorator imports Dynamo, which takes a second."""
     return cast(F, torch._disable_dynamo(function))
 
 
-def not_compiled_itself(function: F) -> F:
+def not_compiled_itself[F: Callable[..., Any]](function: F) -> F:
     """As `never_compiled`, but the functions that it calls may be compiled."""
     return cast(F, torch._disable_dynamo(function, recursive=False))
 

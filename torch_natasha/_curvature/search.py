@@ -141,7 +141,7 @@ class Search:
                 steps if self._settings.confirm else 1 + self._oracle.random.index(steps)
             )
         if self._iterate(batch, self._memory["probe"]):
-            support = self._memory["support"] if "support" in self._memory else None  # noqa: SIM401
+            support = self._memory["support"] if "support" in self._memory else None
             self._memory["direction"] = self._memory["probe"].mask_(support).normalise_()
             self._memory.drop("probe", "support")
             self._enter(Stage.CHECK)

@@ -15,8 +15,6 @@ from typing import (
     ClassVar,
     Concatenate,
     Literal,
-    ParamSpec,
-    TypeVar,
     get_type_hints,
 )
 
@@ -43,10 +41,6 @@ from .._replay.oracle import OBJECTIVE
 Base = Annotated[Callable[[list[Group]], torch.optim.Optimizer], CALLABLE]
 Prox = Annotated[Callable[[Tensor, float], Tensor], CALLABLE]
 _SCALER = Range("a torch.amp.GradScaler", lambda value: isinstance(value, GradScaler))
-
-_P = ParamSpec("_P")
-_Record = TypeVar("_Record")
-_Self = TypeVar("_Self")
 
 
 @dataclass
@@ -140,23 +134,22 @@ class ProxOptions(RuleOptions):
     prox: Prox | None = None
 
 
-def takes(
-    kind: Callable[_P, _Record],
-) -> Callable[[Callable[[_Self, _Record], None]], Callable[Concatenate[_Self, _P], None]]:
+def takes[**P, Record, Owner](
+    kind: Callable[P, Record],
+) -> Callable[[Callable[[Owner, Record], None]], Callable[Concatenate[Owner, P], None]]:
     """Make `__init__(self, options)` take the fields of the dataclass `kind` as its arguments.
 
     A subclass's constructor may pass its own options on, as they are, to `super().__init__`.
     """
-    names = {"KW_ONLY": Any}  # Python 3.10 does not take the marker for a type.
-    signature, hints = inspect.signature(kind), get_type_hints(kind, localns=names)
+    signature, hints = inspect.signature(kind), get_type_hints(kind)
     types = {name: hints[name] for name in signature.parameters}
     ranges = {
         name: range_of(hint)
-        for name, hint in get_type_hints(kind, localns=names, include_extras=True).items()
+        for name, hint in get_type_hints(kind, include_extras=True).items()
         if name in types and name != "params"
     }
 
-    def decorate(body: Callable[[_Self, _Record], None]) -> Any:
+    def decorate(body: Callable[[Owner, Record], None]) -> Any:
         @wraps(body)
         def construct(self: Any, *args: Any, **kwargs: Any) -> None:
             if args and isinstance(args[0], Options):

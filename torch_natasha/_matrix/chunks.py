@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from torch import Tensor
 
-T = TypeVar("T")
-U = TypeVar("U")
 
-
-class Chunks(Generic[T]):
+class Chunks[T]:
     """It keeps only the latest chunk. Most weights have just one, which is thus computed once."""
 
     def __init__(self, count: int, compute: Callable[[int], T]) -> None:
@@ -25,10 +22,10 @@ class Chunks(Generic[T]):
             self._index, self._latest = index, self._compute(index)
         return self._latest
 
-    def map(self, function: Callable[[T], U]) -> Chunks[U]:
+    def map[U](self, function: Callable[[T], U]) -> Chunks[U]:
         return Chunks(self.count, lambda index: function(self[index]))
 
-    def spend(self, function: Callable[[T], U]) -> Chunks[U]:
+    def spend[U](self, function: Callable[[T], U]) -> Chunks[U]:
         """`map`, as the last use of these, so that a lone chunk's memory is free at once."""
         mapped = self.map(function)
         self.release()
@@ -37,7 +34,7 @@ class Chunks(Generic[T]):
     def release(self) -> None:
         self._latest = None
 
-    def combine(self, other: Chunks[Any], function: Callable[[T, Any], U]) -> Chunks[U]:
+    def combine[U](self, other: Chunks[Any], function: Callable[[T, Any], U]) -> Chunks[U]:
         return Chunks(self.count, lambda index: function(self[index], other[index]))
 
     def sum(self, function: Callable[[T], Tensor]) -> Tensor:

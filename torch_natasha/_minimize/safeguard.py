@@ -1,8 +1,7 @@
 """Keeps a run from leaving the weights worse than it found them."""
 
 import math
-
-from typing_extensions import Self
+from typing import Self
 
 from .._base.vectors import Space
 from .._replay import Oracle

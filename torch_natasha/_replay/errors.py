@@ -23,7 +23,10 @@ class NonFiniteError(RuntimeError):
 _MARK = "raised_in_a_replay"
 _NUMERICAL = re.compile(
     r"\b(nans?|infs?)\b|finite|singular|converge|(over|under)flow|domain error|constraint"
-    r"|within the support|between 0 and 1|NotPSD|NanError",
+    r"|within the support|between 0 and 1|NotPSD|NanError"
+    # The `math` module's words for a value outside a function's domain.
+    r"|expected (a (positive|nonnegative) input"
+    r"|a number (in range|between)|a noninteger|argument value)",
     re.IGNORECASE,
 )
 

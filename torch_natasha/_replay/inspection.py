@@ -16,8 +16,6 @@ def _uses_tf32(name: str) -> bool:
     matmul = torch.backends.cuda.matmul
     if name not in _MATMULS and not name.startswith(("conv", "lstm", "gru", "rnn_")):
         return False
-    if not hasattr(cudnn, "conv"):  # Once the newer flags exist, reading the older ones may raise.
-        return (matmul if name in _MATMULS else cudnn).allow_tf32
     flags = matmul if name in _MATMULS else cudnn.conv if name.startswith("conv") else cudnn.rnn
     return flags.fp32_precision == "tf32"
 

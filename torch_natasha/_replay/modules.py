@@ -124,7 +124,7 @@ class Modules:
         new = [module for module in root.modules() if id(module) not in self._known]
         self._known.update({id(module): module for module in new})
         self._compiled |= any(map(_is_compiled, new))
-        self.recurrent |= any(isinstance(m, (nn.RNNBase, torch.jit.ScriptModule)) for m in new)
+        self.recurrent |= any(isinstance(m, nn.RNNBase) for m in new)
         self._sharded += [module for module in new if hasattr(type(module), "reshard")]
         self._remember(new)
         self._met.append(Buffers(m for m in new if not _keeps_statistics(m)))

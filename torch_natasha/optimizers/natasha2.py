@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import check_positive, require
 from .._base.groups import listed

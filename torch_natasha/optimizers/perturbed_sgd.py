@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import NONNEGATIVE, Count, NonNegative, Positive, check, check_positive
 from .._base.groups import count_weights, learning_rate, listed

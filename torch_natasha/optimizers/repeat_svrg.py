@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import Count, Positive, Probability, check_positive, require
 from .._engine.context import Phase

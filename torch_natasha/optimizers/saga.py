@@ -1,10 +1,9 @@
 """SAGA."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import Positive, check_positive
 from .._base.groups import listed, parameters

@@ -1,10 +1,9 @@
 """SpiderBoost."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import check_positive
 from .._engine.context import Phase

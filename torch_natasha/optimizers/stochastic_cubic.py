@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import BelowOne, Count, NonNegative, Positive, check_positive
 from .._base.groups import count_weights, listed

@@ -1,11 +1,10 @@
 """STORM."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import Positive, check_positive
 from .._engine.estimators.corrected import Recursive

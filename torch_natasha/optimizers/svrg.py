@@ -1,10 +1,9 @@
 """SVRG and alpha-SVRG."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch.optim.optimizer import ParamsT
-from typing_extensions import Self
 
 from .._base.checks import check_positive
 from .._base.groups import listed
