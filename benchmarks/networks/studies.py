@@ -107,6 +107,21 @@ def pretrained_rates(contests: list[Contest]) -> Rows:
     ]
 
 
+def momenta(contests: list[Contest]) -> Rows:
+    """Tuned AdamW's arguments with another momentum, where AdamW does best with little."""
+
+    def columns(contest: Contest, momentum: float) -> dict[str, Setting]:
+        adamw = contest.entrant("adamw").given(momentum=momentum)
+        ours = adamw._replace(method="natashaw")
+        return {"AdamW": adamw, "NatashaW": ours, "At 3 times the `lr`": ours.times(3)}
+
+    return [
+        {"Task": c.task.title, "β₁": f"{momentum:g}"} | _cells(c, columns(c, momentum))
+        for c in contests
+        for momentum in (0.0, 0.4, 0.9)
+    ]
+
+
 def starts(contests: list[Contest]) -> Rows:
     """On a plateau a search for the learning rate has nothing to follow, so all are tried."""
 
@@ -130,5 +145,6 @@ STUDIES = {
     "switch": (switch, ("language-model",)),
     "llama": (bare_parameters, ("llama",)),
     "natashak-rates": (pretrained_rates, ("pythia", "pythia-lora", "distilgpt2", "resnet18")),
+    "momenta": (momenta, ("distilgpt2",)),
     "starts": (starts, ("start-zero", "start-tiny", "start-small")),
 }

@@ -61,12 +61,12 @@ def test_a_race_writes_its_tables_plot_and_curves(tmp_path, device):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "study", ["widths", "ablation", "sweep", "switch", "llama", "natashak-rates"]
+    "study", ["widths", "ablation", "sweep", "switch", "llama", "natashak-rates", "momenta"]
 )
 def test_a_study_has_a_finite_figure_in_each_cell(tmp_path, study):
     quick("networks", tmp_path, "cpu", "--tasks", "physics", "--study", study)
     rows = json.loads((tmp_path / f"{study}.json").read_text())
-    cells = [v for row in rows for k, v in row.items() if k not in ("Task", "Change", "Optimizer")]
+    cells = [v for row in rows for k, v in row.items() if k not in ("Task", "β₁", "Optimizer")]
     assert len(cells) >= 3
     assert all(0 < float(value) < 10 for value in cells)
 
