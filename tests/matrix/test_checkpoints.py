@@ -60,7 +60,11 @@ def test_how_to_run_and_our_own_options_come_from_the_constructor(device):
     assert group["lr"] == pytest.approx(0.02 * 70 / 97)
     feed(opt, stream(params, 10))
     feed(adamw := handed_on(opt, torch.optim.AdamW), stream(params, 10))
-    assert handed_on(adamw, tn.NatashaW).param_groups[0]["lr"] == pytest.approx(0.02 * 50 / 97)
+    group = handed_on(adamw, partial(tn.NatashaW, lr=0.01, total_steps=200)).param_groups[0]
+    assert (group["rank"], group["lr"]) == (None, pytest.approx(0.01 * 150 / 194))
+    group = handed_on(adamw, partial(tn.NatashaW, precondition=False)).param_groups[0]
+    assert (group["precondition"], group["total_steps"]) == (False, None)
+    assert group["lr"] == adamw.param_groups[0]["lr"]
 
 
 def test_a_checkpoint_has_its_counts_where_adamw_keeps_them(device):

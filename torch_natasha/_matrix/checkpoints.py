@@ -71,7 +71,7 @@ def loaded_group(saved: Group, live: Group, steps: int) -> Group:
     # Only we count in the group. So this holds too for our own keys that AdamW has carried along,
     # and for those that a partial load of its folder has left as they were.
     if "format_version" not in saved or (not is_old and saved.get("schedule_step", 0) < steps):
-        group |= {key: live[key] for key in _HOW_TO_RUN} | {"schedule_step": steps}
+        group |= {key: live[key] for key in (*_HOW_TO_RUN, *_OUR_KEYS)} | {"schedule_step": steps}
         if group["total_steps"] is not None:
             group.pop("initial_lr", None)
     upgrade(group)
