@@ -76,6 +76,7 @@ def test_a_base_rule_replaces_the_default_one(name, device):
 @every_optimizer
 def test_weight_decay_is_a_term_of_the_objective(name, device):
     options = {"model": smooth, "dtype": torch.float64}
+    options |= {"decoupled_weight_decay": False} if name == "MARS" else {}
     decayed = Rig(name, "plain", device, weight_decay=0.2, **options).run(8)
     rig = Rig(name, "plain", device, **options)
     plain = rig.loss

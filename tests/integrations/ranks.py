@@ -29,7 +29,7 @@ SEARCHES = [
 ]
 PORTABLE = {
     "SAGA": {},
-    "MARS": {"clip": "tensor", "max_grad_norm": 0.1, "decoupled_weight_decay": True},
+    "MARS": {"clip": "tensor", "max_grad_norm": 0.1},
     "Natasha2": {"search": "stalled"},
 }
 

@@ -138,6 +138,5 @@ def test_mars(device, finite, exact, authors):
 
     build = partial(tn.MARS, lr=0.05, gamma=0.1, exact=exact)
     if authors:
-        theirs = {"clip": "tensor", "decoupled_weight_decay": True}
-        build = partial(build, weight_decay=0.3, max_grad_norm=limit, **theirs)
+        build = partial(build, weight_decay=0.3, max_grad_norm=limit, clip="tensor")
     assert_matches(build, naive, device=device, finite=finite)

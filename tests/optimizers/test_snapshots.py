@@ -50,15 +50,13 @@ def test_a_base_rule_is_fed_the_variance_reduced_gradient(device):
             if t % 5 == 1:
                 snapshot, mu = x, s.mean(x, 3)
             i = s.batch()
-            g = grad(i, x) - grad(i, snapshot) + mu + 0.1 * x
+            g = grad(i, x) - grad(i, snapshot) + mu
             first, second = 0.9 * first + 0.1 * g, 0.999 * second + 0.001 * g**2
             step = first / (1 - 0.9**t) / (np.sqrt(second / (1 - 0.999**t)) + 1e-8)
             yield (x := x * (1 - 0.05 * 0.3) - 0.05 * step)
 
     base = partial(torch.optim.AdamW, weight_decay=0.3)
-    build = partial(
-        tn.SVRG, lr=0.05, snapshot_batches=3, inner_steps=5, weight_decay=0.1, base=base
-    )
+    build = partial(tn.SVRG, lr=0.05, snapshot_batches=3, inner_steps=5, base=base)
     assert_matches(build, naive, device=device)
 
 

@@ -20,6 +20,7 @@ from .options import Options
 from .rules import Rule, common_defaults
 
 PREFIX = "base."
+_L2 = "l2"  # In a base's group: the L2 term that a checkpoint had beside its decoupled decay.
 
 
 def _ours(name: Any) -> Any:
@@ -44,12 +45,6 @@ def unprefixed(slot: Mapping[Any, Any]) -> dict[Any, Any]:
 def base_entries(slot: Mapping[Any, Any]) -> dict[Any, Any]:
     """The part of one of our slots that is the base optimizer's."""
     return prefixed(unprefixed(slot))
-
-
-def for_base(group: Group) -> Group:
-    """The base optimizer never sees our decay or `prox`, and keeps its own."""
-    own = {"weight_decay", HEADER, *CODE}
-    return {key: value for key, value in group.items() if key not in own}
 
 
 class _View(MutableMapping[Any, Any]):
@@ -86,6 +81,30 @@ class BaseRule(Rule):
                 "base=functools.partial(torch.optim.SGD, momentum=0.9)"
             )
         self.defaults, self._build = common_defaults(options), options.get("base")
+        if not self.defaults["weight_decay"]:  # The base may have one, so `attach` fills it in.
+            del self.defaults["weight_decay"]
+
+    def shared(self, group: Group) -> Group:
+        """The options that one of our groups and the base's have in common."""
+        apart = {HEADER, _L2, *CODE, *(() if self._shares_decay(group) else ("weight_decay",))}
+        return {key: value for key, value in group.items() if key not in apart}
+
+    def _shares_decay(self, group: Group) -> bool:
+        """A decay that is meant for AdamW would be far too strong as an L2 term."""
+        return group.get("decoupled_weight_decay", False)
+
+    def l2(self, group: Group) -> float:
+        if not self._shares_decay(group):
+            return group["weight_decay"]
+        pairs = zip(self._groups.all, self.base.param_groups, strict=False)
+        return next((theirs.get(_L2, 0.0) for ours, theirs in pairs if ours is group), 0.0)
+
+    def adopt(self, saved: Group, theirs: Group, version: int) -> None:
+        """Give one of our `saved` groups the options of the base's, which has been loaded."""
+        if version < 4 and self._shares_decay(theirs) and saved["weight_decay"]:
+            theirs[_L2] = saved["weight_decay"]
+        saved |= self.shared(theirs)
+        del saved["params"]
 
     def check(self, group: Group) -> None:
         super().check(group)
@@ -98,7 +117,7 @@ class BaseRule(Rule):
     def attach(self, context: Context) -> None:
         """Build the base optimizer, and show its options in our groups for schedulers to set."""
         self._memory, self._groups, groups = context.memory, context.groups, context.groups.all
-        base = vars(self).pop("_build")([for_base(group) for group in groups])
+        base = vars(self).pop("_build")([self.shared(group) for group in groups])
         if not isinstance(base, torch.optim.Optimizer):
             raise ValueError(
                 "base must be a callable from parameter groups to an optimizer, such as "
@@ -111,17 +130,25 @@ class BaseRule(Rule):
                 "Use a rule such as torch.optim.AdamW."
             )
         self.base = base
-        pairs = zip([self.defaults, *groups], [base.defaults, *base.param_groups], strict=True)
-        for ours, theirs in pairs:
-            ours.update(for_base(theirs) | ours)
-            self.check(ours)
+        self.defaults.update({"weight_decay": 0.0} | self.shared(base.defaults) | self.defaults)
+        self.check(self.defaults)
+        for ours, theirs in zip(groups, base.param_groups, strict=True):
+            self._join(ours, theirs)
         self._take_back()  # Some make their state at once.
 
     def add_group(self, group: Group) -> None:
         self.check(group)
         if self.base is not None:
             self._follow_groups()
-            group.update(for_base(self.base.param_groups[-1]) | group)
+            self._join(group, self.base.param_groups[-1])
+
+    def _join(self, ours: Group, theirs: Group) -> None:
+        """The base may have changed what it was given, as a schedule of its own does to `lr`."""
+        if self._shares_decay(theirs) and "weight_decay" in ours:
+            theirs["weight_decay"] = ours["weight_decay"]
+        ours.update(self.shared(theirs))
+        ours.setdefault("weight_decay", 0.0)
+        self.check(ours)
 
     def apply(self, context: Context, estimate: Vector, bad: Tensor) -> None:
         if getattr(self.base, "_step_supports_amp_scaling", False):  # It skips on the device.
@@ -136,7 +163,7 @@ class BaseRule(Rule):
         with self.lent() as base:
             _step_on(base, gradients)
         for group, theirs in zip(self._groups.all, base.param_groups, strict=True):
-            group.update(for_base(theirs))  # A rule may count in its groups.
+            group.update(self.shared(theirs))  # A rule may count in its groups.
 
     @contextmanager
     def lent(self) -> Iterator[Any]:
@@ -171,9 +198,9 @@ class BaseRule(Rule):
             theirs[:] = [g for g in theirs if not kept.isdisjoint(map(id, g["params"]))]
             del theirs[len(groups) :]
         for group, other in zip(groups, theirs, strict=False):
-            other.update({key: value for key, value in for_base(group).items() if key in other})
+            other.update({key: value for key, value in self.shared(group).items() if key in other})
         for group in groups[len(theirs) :]:
-            self.base.add_param_group(for_base(group))
+            self.base.add_param_group(self.shared(group))
 
     def templates(self) -> dict[Tensor, Any]:
         """The state that a first step would make, for the parameters that have none yet."""

@@ -14,7 +14,7 @@ from .._base.groups import CODE, parameters
 from .._base.memory import Layout, fields_of, restore
 from .._base.shards import own_part, sharded_like
 from .._base.vectors import local
-from .base_rule import BaseRule, base_entries, for_base
+from .base_rule import BaseRule, base_entries
 from .context import Context
 from .rules import Rule
 
@@ -23,6 +23,7 @@ def _migrate_format_1(records: Saved) -> Saved:
     """Format 1 kept some state of the parts among the settings. Its tensors are the same."""
     settings = records["settings"]
     return records | {
+        "settings": {"decoupled_weight_decay": False} | settings,  # As MARS had it.
         "products": settings,
         "stall": records.get("pace", {}),
         "run": records["run"] | {"held": 0},
@@ -161,8 +162,7 @@ class Checkpoints:
             with self.rule.lent() as base:
                 base.load_state_dict(_for_shards(saved["base"], opt))
             for group, theirs in zip(groups, base.param_groups, strict=True):
-                group |= for_base(theirs)  # It may have migrated its options.
-                del group["params"]
+                self.rule.adopt(group, theirs, saved["format_version"])
             for p in params.values():
                 if theirs := base_entries(opt.state.get(p, {})):
                     state.setdefault(p, {}).update(theirs)

@@ -102,6 +102,7 @@ class DecayOptions(Options):
 
     Args:
         weight_decay: An L2 term that is part of the loss, for gradient norms and curvature too.
+            If `base` is AdamW or `NatashaW`, it is that optimizer's decoupled decay instead.
     """
 
     weight_decay: NonNegative = 0.0

@@ -18,7 +18,7 @@ from .._base.shards import gathered, sharded_like
 from .._base.vectors import local, wide
 from .._matrix.migration import is_retired
 from . import header as codec
-from .base_rule import PREFIX, BaseRule, for_base, prefixed, unprefixed
+from .base_rule import PREFIX, BaseRule, prefixed, unprefixed
 from .checkpoint import Checkpoints
 
 
@@ -59,9 +59,10 @@ def fold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, packed: Saved) ->
         group | dict.fromkeys(live.keys() & CODE)
         for group, live in zip(packed["param_groups"], opt.param_groups, strict=True)
     ]
-    for ours, theirs in zip(groups, base["param_groups"], strict=False) if base else ():
-        for key in (for_base(ours).keys() & theirs.keys()) - {"params"}:
-            del theirs[key]
+    if isinstance(rule, BaseRule):
+        for ours, theirs in zip(groups, base["param_groups"], strict=False):
+            for key in (rule.shared(ours).keys() & theirs.keys()) - {"params"}:
+                del theirs[key]
     kept = {key: packed[key] for key in ("format_version", "identity", "records", "base")}
     groups[0][HEADER] = codec.encode(kept | {"held": listed, "others": others})
     return {"format_version": packed["format_version"], "state": state, "param_groups": groups}
@@ -87,9 +88,9 @@ def unfold(checkpoints: Checkpoints, opt: torch.optim.Optimizer, saved: Saved) -
             base["state"][index] = theirs
         if ours := {name: slot[name] for name in slot.keys() - prefixed(theirs).keys()}:
             state[key] = ours
-    if base:
+    if isinstance(rule := checkpoints.rule, BaseRule):
         pairs = zip(groups, base["param_groups"], strict=False)
-        base["param_groups"] = [for_base(ours) | theirs for ours, theirs in pairs]
+        base["param_groups"] = [rule.shared(ours) | theirs for ours, theirs in pairs]
     return header | {"state": state, "param_groups": groups}
 
 

@@ -25,7 +25,7 @@ class Options(ClipOptions, DecayOptions):
     gamma: NonNegative = 0.025
     exact: bool | None = None
     clip: Literal["global", "tensor"] = "global"
-    decoupled_weight_decay: bool = False
+    decoupled_weight_decay: bool = True
 
 
 @dataclass
@@ -50,6 +50,9 @@ class _Rule(BaseRule):
         super().__init__(options)
         self._options = options
 
+    def _shares_decay(self, group: Group) -> bool:
+        return False
+
     def l2(self, group: Group) -> float:
         return 0.0 if self._options.decoupled_weight_decay else group["weight_decay"]
 
@@ -70,8 +73,8 @@ class MARS(Optimizer):
     b is the base rule's first beta, or its momentum. The default `base` is AdamW with betas (0.95,
     0.99) and no decay.
 
-    The authors' code has `clip="tensor", decoupled_weight_decay=True`. It also leaves vectors to
-    plain AdamW by default; for that, give them an optimizer of their own.
+    The authors' code has `clip="tensor"`. It also leaves vectors to plain AdamW by default; for
+    that, give them an optimizer of their own.
 
     Cost: two gradients per update, or one. Memory: 3 times the parameters, AdamW's state included.
 
@@ -82,7 +85,7 @@ class MARS(Optimizer):
             gradient, and works in an unchanged loop. The default is True if the first step has a
             closure or an objective.
         clip: Whether `max_grad_norm` bounds the norm over all parameters, or that of each tensor.
-        decoupled_weight_decay: Apply `weight_decay` as AdamW does, and not as an L2 term.
+        decoupled_weight_decay: Apply `weight_decay` as AdamW does. False makes it an L2 term.
 
     Example:
         >>> opt = tn.MARS(model.parameters(), lr=3e-3)
