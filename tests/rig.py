@@ -90,6 +90,12 @@ class Rig:
         """What tests replace."""
         return F.mse_loss(self.model(batch[0]), batch[1])
 
+    def with_l2(self, decay):
+        """Write the term into the loss, where no optimizer knows of it."""
+        plain, params = self.loss, list(self.model.parameters())
+        self.loss = lambda batch: plain(batch) + decay / 2 * sum(p.square().sum() for p in params)
+        return self
+
     @property
     def batch(self):
         return self.batches[self.steps % len(self.batches)]

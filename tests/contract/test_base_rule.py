@@ -97,7 +97,5 @@ def test_the_first_formats_mars_has_an_l2_term():
 
 def test_with_a_base_that_does_not_decouple_it_the_decay_is_a_term_of_the_objective():
     options = OPTIONS | {"base": torch.optim.Adam}
-    decayed, rig = Rig("SVRG", weight_decay=0.2, **options), Rig("SVRG", **options)
-    plain = rig.loss
-    rig.loss = lambda b: plain(b) + 0.1 * sum(p.square().sum() for p in rig.model.parameters())
+    decayed, rig = Rig("SVRG", weight_decay=0.2, **options), Rig("SVRG", **options).with_l2(0.2)
     torch.testing.assert_close(decayed.run(8).weights(), rig.run(8).weights())

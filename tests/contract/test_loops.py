@@ -78,9 +78,7 @@ def test_weight_decay_is_a_term_of_the_objective(name, device):
     options = {"model": smooth, "dtype": torch.float64}
     options |= {"decoupled_weight_decay": False} if name == "MARS" else {}
     decayed = Rig(name, "plain", device, weight_decay=0.2, **options).run(8)
-    rig = Rig(name, "plain", device, **options)
-    plain = rig.loss
-    rig.loss = lambda b: plain(b) + 0.1 * sum(p.square().sum() for p in rig.model.parameters())
+    rig = Rig(name, "plain", device, **options).with_l2(0.2)
     if rig.entry.uses_gradients and name != "SAGA":
         torch.testing.assert_close(rig.run(8).weights(), decayed.weights())
     else:  # These estimate the loss's gradient, but know the decay's exactly.

@@ -66,12 +66,13 @@ def upgrade(group: Group) -> None:
 
 def loaded_group(saved: Group, live: Group, steps: int) -> Group:
     """What the checkpoint lacks stays as it is in the `live` group."""
-    group: dict[str, Any] = {key: live[key] for key in live.keys() & _OUR_KEYS} | saved
+    ours = {key: live[key] for key in live.keys() & _OUR_KEYS}
+    group: dict[str, Any] = ours | saved
     is_old = saved.get("format_version", FORMAT) < FORMAT
     # Only we count in the group. So this holds too for our own keys that AdamW has carried along,
     # and for those that a partial load of its folder has left as they were.
     if "format_version" not in saved or (not is_old and saved.get("schedule_step", 0) < steps):
-        group |= {key: live[key] for key in (*_HOW_TO_RUN, *_OUR_KEYS)} | {"schedule_step": steps}
+        group |= ours | {key: live[key] for key in _HOW_TO_RUN} | {"schedule_step": steps}
         if group["total_steps"] is not None:
             group.pop("initial_lr", None)
     upgrade(group)
